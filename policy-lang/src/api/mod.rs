@@ -1,0 +1,195 @@
+//! Which request is which API, and where its fields are.
+
+pub(crate) mod route;
+pub(crate) mod router;
+pub(crate) mod schema;
+
+use std::fmt;
+
+use foldhash::HashMap;
+
+pub use self::schema::{Files, NoFiles, ProtoPath};
+use self::{route::Route, router::Router};
+use crate::diagnostic::closest;
+use crate::text::printable;
+
+/// The two events of a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Side {
+    Call,
+    Ret,
+}
+
+impl fmt::Display for Side {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == Side::Call { "call" } else { "ret" })
+    }
+}
+
+/// An API of one compiled program.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct ApiId(pub(crate) u32);
+
+impl ApiId {
+    /// Its place among [`Apis::iter`].
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Debug)]
+pub struct Api {
+    pub(crate) name: String,
+    pub(crate) routes: Vec<Route>,
+    pub(crate) fields: [Vec<Field>; 2],
+    pub(crate) unary_reply: bool,
+}
+
+impl Api {
+    /// The place of the built-in `status` among the fields of every return.
+    pub const STATUS: usize = 0;
+    /// The place of the built-in `ok` among the fields of every return.
+    pub const OK: usize = 1;
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    pub fn fields(&self, side: Side) -> &[Field] {
+        &self.fields[side as usize]
+    }
+
+    /// The place of the field `name` among [`Api::fields`].
+    pub fn field(&self, side: Side, name: &str) -> Result<usize, Unknown> {
+        let names = || self.fields(side).iter().map(|field| field.name.as_str());
+        names().position(|known| known == name).ok_or_else(|| Unknown {
+            message: format!("`{side} {}` has no field `{}`", self.name, printable(name)),
+            help: did_you_mean(name, names()).unwrap_or_else(|| {
+                format!("declare it in `api {}`, as in `{side} {} = header \"…\"`", self.name, printable(name))
+            }),
+        })
+    }
+
+    /// Whether an imported schema says that this gRPC method replies with one message.
+    pub fn has_unary_reply(&self) -> bool {
+        self.unary_reply
+    }
+}
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Field {
+    pub name: String,
+    pub source: FieldSource,
+}
+
+/// Where a field's value is read from.
+#[derive(Clone, Debug)]
+pub enum FieldSource {
+    Status,
+    Ok,
+    /// The name is in lower case.
+    Header(String),
+    Query(String),
+    Path(String),
+    Cookie(String),
+    Form(String),
+    Json(Vec<String>),
+    Proto(ProtoPath),
+    /// A claim's whole name, which may hold dots, and the same read as a path.
+    Claim { name: String, path: Vec<String> },
+    Bearer,
+    Body,
+}
+
+impl FieldSource {
+    pub(crate) const KEYWORDS: [&str; 10] =
+        ["header", "query", "path", "cookie", "form", "json", "proto", "claim", "bearer", "body"];
+
+    pub fn reads_body(&self) -> bool {
+        matches!(self, Self::Form(_) | Self::Json(_) | Self::Proto(_) | Self::Body)
+    }
+
+    /// What the source means, in words that never change: fingerprints are made of them.
+    pub(crate) fn canonical(&self) -> Vec<String> {
+        let (kind, arguments) = match self {
+            Self::Status => ("status", Vec::new()),
+            Self::Ok => ("ok", Vec::new()),
+            Self::Header(name) => ("header", vec![name.clone()]),
+            Self::Query(name) => ("query", vec![name.clone()]),
+            Self::Path(name) => ("path", vec![name.clone()]),
+            Self::Cookie(name) => ("cookie", vec![name.clone()]),
+            Self::Form(name) => ("form", vec![name.clone()]),
+            Self::Json(path) => ("json", path.clone()),
+            Self::Proto(path) => ("proto", path.canonical()),
+            Self::Claim { name, .. } => ("claim", vec![name.clone()]),
+            Self::Bearer => ("bearer", Vec::new()),
+            Self::Body => ("body", Vec::new()),
+        };
+        std::iter::once(kind.to_owned()).chain(arguments).collect()
+    }
+}
+
+/// A name that nothing declares.
+#[derive(Debug, thiserror::Error)]
+#[error("{message}: {help}")]
+pub struct Unknown {
+    pub(crate) message: String,
+    pub(crate) help: String,
+}
+
+fn did_you_mean<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
+    closest(name, known).map(|near| format!("did you mean `{near}`?"))
+}
+
+/// All declared APIs.
+#[derive(Debug, Default)]
+pub struct Apis {
+    pub(crate) list: Vec<Api>,
+    pub(crate) by_name: HashMap<String, ApiId>,
+    pub(crate) router: Router,
+}
+
+impl Apis {
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (ApiId, &Api)> {
+        self.list.iter().enumerate().map(|(index, api)| (ApiId(index as u32), api))
+    }
+
+    pub fn named(&self, name: &str) -> Result<ApiId, Unknown> {
+        self.by_name.get(name).copied().ok_or_else(|| Unknown {
+            message: format!("there is no API named `{}`", printable(name)),
+            help: did_you_mean(name, self.list.iter().map(Api::name))
+                .unwrap_or_else(|| format!("declare it, as in `api {} = GET \"/path\"`", printable(name))),
+        })
+    }
+
+    /// The API of a request. `hosts` are the names that its destination goes by, with or without a port.
+    pub fn recognise(&self, method: &str, hosts: &[&str], path: &str) -> Option<Recognised> {
+        self.router.find(&self.list, method, hosts, path)
+    }
+
+    /// Whether the request was recognised by a `grpc` route.
+    pub fn is_grpc(&self, found: Recognised) -> bool {
+        self[found.api].routes[found.route as usize].grpc
+    }
+
+    /// What `{name}` stands for in a `path` that was recognised as `found`.
+    pub fn path_value<'p>(&self, found: Recognised, name: &str, path: &'p str) -> crate::Value<'p> {
+        self[found.api].routes[found.route as usize].value(name, path)
+    }
+}
+
+impl std::ops::Index<ApiId> for Apis {
+    type Output = Api;
+
+    fn index(&self, id: ApiId) -> &Api {
+        &self.list[id.index()]
+    }
+}
+
+/// The API that a request is, and by which of its routes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Recognised {
+    pub api: ApiId,
+    route: u32,
+}

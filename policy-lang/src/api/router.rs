@@ -1,0 +1,85 @@
+//! Finds the API of a request in a tree of path segments, so that its cost does not grow with the routes.
+
+use std::borrow::Cow;
+
+use foldhash::HashMap;
+
+use super::route::{self, Route, Segment};
+use super::{Api, ApiId, Recognised};
+
+#[derive(Debug, Default)]
+pub(crate) struct Router {
+    with_host: Node,
+    without_host: Node,
+}
+
+#[derive(Debug, Default)]
+struct Node {
+    literals: HashMap<Vec<u8>, Node>,
+    one: Option<Box<Node>>,
+    rest: Vec<Recognised>,
+    end: Vec<Recognised>,
+}
+
+fn route_of(apis: &[Api], found: Recognised) -> &Route {
+    &apis[found.api.index()].routes[found.route as usize]
+}
+
+impl Router {
+    /// Adds a route of one of `apis`. Fails with the API and route number that already match the same requests.
+    pub fn insert(&mut self, apis: &[Api], api: ApiId, route: usize) -> Result<(), (ApiId, usize)> {
+        let entry = Recognised { api, route: route as u32 };
+        let route = route_of(apis, entry);
+        let mut node = if route.host.is_some() { &mut self.with_host } else { &mut self.without_host };
+        for segment in &route.segments {
+            node = match segment {
+                Segment::Literal(text) => node.literals.entry(text.clone()).or_default(),
+                Segment::One(_) => node.one.get_or_insert_default(),
+                Segment::Rest(_) => node,
+            };
+        }
+        let entries = if matches!(route.segments.last(), Some(Segment::Rest(_))) { &mut node.rest } else { &mut node.end };
+        let same = |other: &Route| other.method == route.method && other.host == route.host;
+        if let Some(twin) = entries.iter().find(|&&other| same(route_of(apis, other))) {
+            return Err((twin.api, twin.route as usize));
+        }
+        entries.push(entry);
+        Ok(())
+    }
+
+    pub fn find(&self, apis: &[Api], method: &str, hosts: &[&str], path: &str) -> Option<Recognised> {
+        let segments = route::segments(path);
+        let best = |entries: &[Recognised]| {
+            let ranked = entries.iter().filter_map(|&entry| Some((rank(route_of(apis, entry), method, hosts)?, entry)));
+            ranked.max_by_key(|&(rank, _)| rank).map(|(_, entry)| entry)
+        };
+        self.with_host.find(&segments, &best).or_else(|| self.without_host.find(&segments, &best))
+    }
+}
+
+/// How closely a route with the right path fits: by method first, then by the length of its host.
+fn rank(route: &Route, method: &str, hosts: &[&str]) -> Option<(u8, usize)> {
+    let by_method = match route.method.as_deref() {
+        None => 0,
+        Some("GET") if method.eq_ignore_ascii_case("HEAD") => 1,
+        // Some frameworks take `get` for `GET`.
+        Some(own) if method.eq_ignore_ascii_case(own) => 2,
+        Some(_) => return None,
+    };
+    match &route.host {
+        None => Some((by_method, 0)),
+        Some(name) => hosts.iter().any(|host| route::host_matches(name, host)).then_some((by_method, name.len())),
+    }
+}
+
+impl Node {
+    fn find(&self, segments: &[Cow<[u8]>], best: &impl Fn(&[Recognised]) -> Option<Recognised>) -> Option<Recognised> {
+        let exact = match segments.split_first() {
+            None => best(&self.end),
+            Some((first, others)) => (self.literals.get(&*route::lower_case(first)))
+                .and_then(|node| node.find(others, best))
+                .or_else(|| self.one.as_ref()?.find(others, best)),
+        };
+        exact.or_else(|| best(&self.rest))
+    }
+}

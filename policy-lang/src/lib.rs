@@ -1,0 +1,40 @@
+//! The SafeNom policy language, from text to verdict. It does no I/O.
+//!
+//! ```
+//! use policy_lang::{Judge, Program, Reason};
+//!
+//! let program = Program::from_text(r#"
+//!     api Echo = POST "/echo" { call word = json "word"  ret word = json "word" }
+//!     policy echoes { new w { call Echo(word = w) ret Echo(word = w) } }
+//!     test "another word" violates echoes { call Echo(word = "a") ret Echo(word = "b") }
+//! "#)?;
+//! let mut judge = Judge::new(&program);
+//! let faults: Vec<_> = program.tests()[0].events.iter().flat_map(|event| judge.push(event)).collect();
+//! assert_eq!(faults[0].fault.map(|fault| fault.reason), Some(Reason::NotEqual));
+//! # Ok::<(), policy_lang::Diagnostics>(())
+//! ```
+
+mod api;
+mod check;
+mod diagnostic;
+pub mod limits;
+mod machine;
+mod policy;
+mod program;
+mod source;
+mod syntax;
+pub mod text;
+mod trace;
+mod value;
+
+pub use api::route::{host_matches, host_of};
+pub use api::{Api, ApiId, Apis, Field, FieldSource, Files, NoFiles, ProtoPath, Recognised, Side, Unknown};
+pub use diagnostic::{Diagnostic, Diagnostics, Severity};
+pub use machine::alphabet::{Class, Label};
+pub use machine::expression::Options;
+pub use policy::{Cell, Digest, Entry, Fault, Graph, GraphEdge, GraphNode, Note, Observation, Outcome, Policy, Reason, Run, Size, Slots, Stored};
+pub use program::Program;
+pub use source::{Location, Source};
+pub use syntax::format::format;
+pub use trace::{Event, Finding, Judge, Malformed, Nesting, Test, UNDECLARED};
+pub use value::{Value, folded};

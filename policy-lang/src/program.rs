@@ -1,0 +1,110 @@
+//! A set of files, compiled together.
+
+use std::sync::Arc;
+
+use crate::api::schema::Schemas;
+use crate::api::{ApiId, Apis, Files, NoFiles, Side};
+use crate::diagnostic::{Diagnostic, Diagnostics, Problem, Report};
+use crate::machine::{Budget, TooLarge};
+use crate::policy::Policy;
+use crate::source::{Location, Source};
+use crate::syntax::ast::Item;
+use crate::trace::Test;
+use crate::{check, limits, syntax};
+
+/// The APIs, policies and tests of files that form one name space.
+pub struct Program {
+    sources: Vec<Source>,
+    apis: Apis,
+    policies: Vec<Policy>,
+    /// By API, and last for undeclared requests: the places of the policies that see it.
+    watchers: Vec<Vec<usize>>,
+    tests: Vec<Test>,
+    warnings: Vec<Diagnostic>,
+}
+
+impl Program {
+    /// Compiles one text that imports nothing.
+    pub fn from_text(text: &str) -> Result<Program, Diagnostics> {
+        Program::compile(vec![Source::new("policy.snom", text)], Arc::new(NoFiles))
+    }
+
+    pub fn compile(sources: Vec<Source>, files: Arc<dyn Files>) -> Result<Program, Diagnostics> {
+        let mut report = Report::default();
+        let items = syntax::parse(&sources, &mut report);
+        report.end_stage(&sources)?;
+
+        let (mut apis, mut policies, mut tests) = (Vec::new(), Vec::new(), Vec::new());
+        let mut schemas = Schemas::default();
+        for item in items {
+            match item {
+                Item::Api(api) => apis.push(api),
+                Item::Policy(policy) => policies.push(policy),
+                Item::Test(test) => tests.push(test),
+                Item::Import(import) => {
+                    let imported = schemas.import(&files, sources[import.span.file()].name(), &import);
+                    imported.unwrap_or_else(|problem| report.add(problem));
+                }
+            }
+        }
+        if let Some(excess) = policies.get(limits::POLICIES) {
+            report.add(Problem::past_limit(excess.name.span, limits::POLICIES, "policies").help("load fewer files at once"));
+        }
+        if let Some(excess) = apis.get(limits::APIS) {
+            report.add(Problem::past_limit(excess.name.span, limits::APIS, "APIs").help("load fewer files at once"));
+        }
+        report.end_stage(&sources)?;
+
+        let apis = check::apis::check(&apis, &schemas, &mut report);
+        check::unique(policies.iter().map(|policy| &policy.name), "policies", &mut report);
+        let checked: Vec<_> = policies.iter().filter_map(|policy| check::policy::check(policy, &apis, &mut report)).collect();
+        let tests = tests.iter().map(|test| check::tests::check(test, &apis, &policies, &mut report)).collect();
+        report.end_stage(&sources)?;
+
+        let (mut budget, mut advice) = (Budget(limits::WORK), Budget(limits::WORK / 4));
+        let mut compiled = Vec::new();
+        for (checked, written) in checked.into_iter().zip(&policies) {
+            let source = &sources[written.span.file()];
+            match Policy::build((checked, written, source), &apis, (&mut budget, &mut advice), &mut report) {
+                Ok(policy) => compiled.extend(policy),
+                Err(TooLarge(limit, what)) => {
+                    let message = format!("policy `{}` is past the limit of {limit} {what}", written.name.text);
+                    let help = "lower its counts, use fewer `&` and `any`, or split it into several policies";
+                    report.add(Problem::error(written.name.span, message).help(help));
+                }
+            }
+        }
+        report.end_stage(&sources)?;
+
+        let watchers_of = |api| (0..compiled.len()).filter(|&place| compiled[place].label(Side::Call, api).is_some()).collect();
+        let watchers = apis.iter().map(|(api, _)| Some(api)).chain([None]).map(watchers_of).collect();
+        let warnings = report.into_warnings(&sources);
+        Ok(Program { sources, apis, policies: compiled, watchers, tests, warnings })
+    }
+
+    pub fn apis(&self) -> &Apis {
+        &self.apis
+    }
+
+    /// In the order of the files.
+    pub fn policies(&self) -> &[Policy] {
+        &self.policies
+    }
+
+    /// The places of the policies that see `api`, or an undeclared request.
+    pub fn watching(&self, api: Option<ApiId>) -> &[usize] {
+        &self.watchers[api.map_or(self.watchers.len() - 1, ApiId::index)]
+    }
+
+    pub fn tests(&self) -> &[Test] {
+        &self.tests
+    }
+
+    pub fn location_of(&self, test: &Test) -> Location {
+        test.span.locate(&self.sources)
+    }
+
+    pub fn warnings(&self) -> &[Diagnostic] {
+        &self.warnings
+    }
+}

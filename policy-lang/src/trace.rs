@@ -1,0 +1,202 @@
+//! Whole traces, judged in one place by the same machines that the sidecars step.
+
+use std::collections::BTreeMap;
+
+use crate::api::{Api, ApiId, Apis, Side};
+use crate::policy::{Digest, Entry, Fault, Note, Observation, Policy, Reason, Run, Slots};
+use crate::source::Span;
+use crate::text::printable;
+use crate::{Program, Value};
+
+/// Calls open at once in one trace.
+pub const MAX_DEPTH: usize = 100_000;
+
+/// A call or a return, with its values.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Event {
+    pub side: Side,
+    /// `None` for a request that no API declares.
+    pub api: Option<ApiId>,
+    pub ok: bool,
+    /// By place among the API's fields.
+    pub values: Vec<Value<'static>>,
+}
+
+/// Events that are not a call tree.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Malformed {
+    #[error("`ret {0}` has no call")]
+    NoCall(String),
+    #[error("`ret {returned}` comes while `call {open}` has not returned")]
+    OutOfOrder { returned: String, open: String },
+    #[error("the trace stops before `ret {0}`")]
+    Unfinished(String),
+    #[error("the trace is past the limit of {MAX_DEPTH} calls inside each other")]
+    TooDeep,
+    #[error("`ok` is true or false, not `{0}`")]
+    NotBoolean(String),
+    #[error("`status` is a number, not `{0}`")]
+    NotStatus(String),
+}
+
+impl Event {
+    pub fn call(api: Option<ApiId>, values: Vec<Value<'static>>) -> Event {
+        Event { side: Side::Call, api, ok: true, values }
+    }
+
+    /// A return whose `values` start with `status` and `ok`. An absent `ok` follows from `status`, or is true.
+    pub fn ret(api: Option<ApiId>, mut values: Vec<Value<'static>>) -> Result<Event, Malformed> {
+        values.resize(values.len().max(Api::OK + 1), Value::Absent);
+        let shown = |text: &[u8]| printable(&String::from_utf8_lossy(&text[..text.len().min(40)]));
+        let ok = match (values[Api::OK].text(), values[Api::STATUS].text()) {
+            (Some(b"true"), _) | (None, None) => true,
+            (Some(b"false"), _) => false,
+            (Some(other), _) => return Err(Malformed::NotBoolean(shown(other))),
+            (None, Some(status)) => {
+                let code = str::from_utf8(status).ok().and_then(|code| code.parse::<u16>().ok());
+                // HTTP statuses start at 100, so a smaller number is a gRPC code.
+                matches!(code.ok_or_else(|| Malformed::NotStatus(shown(status)))?, 0 | 100..400)
+            }
+        };
+        values[Api::OK] = Value::borrowed(if ok { "true" } else { "false" });
+        Ok(Event { side: Side::Ret, api, ok, values })
+    }
+}
+
+/// Checks that events form call trees.
+#[derive(Default)]
+pub struct Nesting(Vec<Option<ApiId>>);
+
+/// How a request that no API declares is written in a trace.
+pub const UNDECLARED: &str = "*";
+
+impl Apis {
+    /// The name of `api`, or [`UNDECLARED`].
+    pub fn name_of(&self, api: Option<ApiId>) -> &str {
+        api.map_or(UNDECLARED, |api| self[api].name())
+    }
+}
+
+impl Nesting {
+    pub fn push(&mut self, event: &Event, apis: &Apis) -> Result<(), Malformed> {
+        let name = |api| apis.name_of(api).to_owned();
+        match (event.side, self.0.last()) {
+            (Side::Call, _) if self.0.len() == MAX_DEPTH => return Err(Malformed::TooDeep),
+            (Side::Call, _) => self.0.push(event.api),
+            (Side::Ret, Some(&open)) if open == event.api => drop(self.0.pop()),
+            (Side::Ret, Some(&open)) => return Err(Malformed::OutOfOrder { returned: name(event.api), open: name(open) }),
+            (Side::Ret, None) => return Err(Malformed::NoCall(name(event.api))),
+        }
+        Ok(())
+    }
+
+    /// The calls that have not returned.
+    pub fn depth(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn finish(&self, apis: &Apis) -> Result<(), Malformed> {
+        self.0.last().map_or(Ok(()), |&open| Err(Malformed::Unfinished(apis.name_of(open).to_owned())))
+    }
+}
+
+/// A `test` block.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Test {
+    pub title: String,
+    pub(crate) span: Span,
+    /// The place of the policy that it has to violate, or `None` when it has to pass.
+    pub violates: Option<usize>,
+    pub events: Vec<Event>,
+}
+
+/// What one event meant to one policy.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Finding {
+    /// The policy's place in its program.
+    pub policy: usize,
+    pub starts: bool,
+    pub notes: Vec<Note>,
+    pub fault: Option<Fault>,
+}
+
+/// Follows every policy of a program through one trace of whole call trees.
+pub struct Judge<'p> {
+    program: &'p Program,
+    explains: bool,
+    live: BTreeMap<usize, Execution>,
+}
+
+struct Execution {
+    /// `None` once it is violated.
+    run: Option<Run>,
+    open_calls: usize,
+}
+
+impl<'p> Judge<'p> {
+    /// A judge that reports only violations.
+    pub fn new(program: &'p Program) -> Judge<'p> {
+        Judge { program, explains: false, live: BTreeMap::new() }
+    }
+
+    /// A judge that reports every step.
+    pub fn explaining(program: &'p Program) -> Judge<'p> {
+        Judge { explains: true, ..Judge::new(program) }
+    }
+
+    /// Takes the next event, which [`Nesting`] has to have accepted.
+    pub fn push(&mut self, event: &Event) -> Vec<Finding> {
+        let program = self.program;
+        let findings = program.watching(event.api).iter().filter_map(|&place| {
+            let policy = &program.policies()[place];
+            let read = |field: usize| event.values.get(field).map_or(Value::Absent, Value::as_borrowed);
+            let seen = policy.observe((policy.label(event.side, event.api)?, event.ok), Slots::ALL, read, digest);
+            self.judge(place, policy, &seen).filter(|finding| self.explains || finding.fault.is_some())
+        });
+        findings.collect()
+    }
+
+    fn judge(&mut self, place: usize, policy: &Policy, event: &Observation) -> Option<Finding> {
+        let mut finding = Finding { policy: place, starts: false, notes: Vec::new(), fault: None };
+        let is_call = event.label.side() == Side::Call;
+        if is_call && !self.live.contains_key(&place) {
+            match policy.entry(event) {
+                Ok(Entry::Stray) if policy.options().strict => {
+                    return Some(Finding { fault: Some(Fault::outside(Reason::NoExecution, event.label)), ..finding });
+                }
+                Ok(Entry::Stray | Entry::Exempt) => return None,
+                entry => finding.fault = entry.err(),
+            }
+            finding.starts = true;
+            self.live.insert(place, Execution { run: finding.fault.is_none().then(Run::default), open_calls: 0 });
+        }
+        let execution = self.live.get_mut(&place)?;
+        execution.open_calls = if is_call { execution.open_calls + 1 } else { execution.open_calls - 1 };
+        if let Some(run) = &mut execution.run {
+            let notes = self.explains.then_some(&mut finding.notes);
+            finding.fault = match execution.open_calls {
+                0 => run.finish_noting(policy, event, notes).err(),
+                _ => run.step_noting(policy, event, notes).err(),
+            };
+        }
+        if finding.fault.is_some() {
+            execution.run = None;
+        }
+        if execution.open_calls == 0 {
+            self.live.remove(&place);
+        }
+        Some(finding)
+    }
+}
+
+/// Nothing leaves the process here, so no key is needed.
+fn digest(value: &[u8]) -> Digest {
+    std::array::from_fn({
+        let hash = blake3::hash(value);
+        move |index| hash.as_bytes()[index]
+    })
+}
