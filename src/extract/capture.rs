@@ -1,0 +1,135 @@
+//! Reads a body ahead, within one budget for all bodies, and puts it back for forwarding.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
+use http_body_util::BodyExt;
+use hyper::body::Body as _;
+
+use crate::metrics::{Limit, Metrics};
+use crate::net::{Body, Failure};
+
+/// A flag and a length come before each gRPC message.
+pub const GRPC_PREFIX: usize = 5;
+/// Larger bodies leave a quarter of the budget alone, so that stalled uploads cannot lock small ones out.
+const SMALL_BODY: usize = 16 << 10;
+
+pub enum Captured {
+    Nothing,
+    TooLarge,
+    Whole(Bytes),
+    /// The first gRPC message, with its prefix.
+    Message(Bytes),
+}
+
+pub struct Capturer {
+    /// The most bytes of one body, or of one message.
+    pub limit: usize,
+    pub budget: usize,
+    pub metrics: Arc<Metrics>,
+}
+
+/// Whose body it is. A request that stalls half way is given up after the duration.
+#[derive(Clone, Copy)]
+pub enum Sender {
+    Client(Duration),
+    Service,
+}
+
+impl Capturer {
+    pub async fn whole(&self, headers: &HeaderMap, body: &mut Body, sender: Sender) -> Result<Captured, Failure> {
+        let length = headers.get(http::header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+        if !body.is_end_stream() && length.is_some_and(|length| length > self.limit) {
+            return Ok(Captured::TooLarge);
+        }
+        let bytes = self.read_until(body, sender, |read| read.len() > self.limit).await?;
+        Ok(match bytes.len() {
+            0 => Captured::Nothing,
+            len if len > self.limit => Captured::TooLarge,
+            _ => Captured::Whole(bytes),
+        })
+    }
+
+    pub async fn first_message(&self, body: &mut Body, sender: Sender) -> Result<Captured, Failure> {
+        let declared = |read: &[u8]| read.first_chunk().map(|&[_, a, b, c, d]| u32::from_be_bytes([a, b, c, d]) as usize);
+        let is_enough = |read: &[u8]| declared(read).is_some_and(|len| len > self.limit || read.len() >= GRPC_PREFIX + len);
+        let bytes = self.read_until(body, sender, is_enough).await?;
+        Ok(match declared(&bytes) {
+            _ if bytes.is_empty() => Captured::Nothing,
+            Some(len) if len <= self.limit && bytes.len() >= GRPC_PREFIX + len => Captured::Message(bytes.slice(..GRPC_PREFIX + len)),
+            _ => Captured::TooLarge,
+        })
+    }
+
+    /// Reads until `is_enough` or the end. `body` then gives the same bytes and trailers as before.
+    pub async fn read_until(&self, body: &mut Body, sender: Sender, is_enough: impl Fn(&[u8]) -> bool) -> Result<Bytes, Failure> {
+        // Most bodies come in one piece, which needs no copy and no part of the budget.
+        let mut first = Bytes::new();
+        let mut joined: Option<Charged> = None;
+        while !body.is_end_stream() && !is_enough(joined.as_ref().map_or(&first, |joined| &joined.bytes)) {
+            let frame = match sender {
+                Sender::Client(stall) if joined.is_some() => {
+                    let stalled = Failure::Refused(StatusCode::REQUEST_TIMEOUT, "the request's body stalled for --idle-timeout");
+                    tokio::time::timeout(stall, body.frame()).await.map_err(|_| stalled)?
+                }
+                _ => body.frame().await,
+            };
+            let data = match frame.map(|frame| frame.map(|frame| frame.into_data())) {
+                Some(Ok(Ok(data))) => data,
+                Some(Ok(Err(other))) => {
+                    *body = other.into_trailers().map_or_else(|_| Body::default(), Body::trailers);
+                    break;
+                }
+                Some(Err(_)) if matches!(sender, Sender::Client(_)) => return Err(Failure::Client),
+                Some(Err(error)) => return Err(Failure::upstream(&*error)),
+                None => {
+                    *body = Body::default();
+                    break;
+                }
+            };
+            if joined.is_none() && (body.is_end_stream() || is_enough(&data)) {
+                first = data;
+            } else {
+                joined.get_or_insert_with(|| Charged { bytes: Vec::new(), charge: 0, metrics: self.metrics.clone() }).append(&data, self.budget)?;
+            }
+        }
+        let bytes = joined.map_or(first, Bytes::from_owner);
+        body.unread(bytes.clone());
+        Ok(bytes)
+    }
+}
+
+/// Bytes that count against the budget until they have been forwarded.
+struct Charged {
+    bytes: Vec<u8>,
+    charge: usize,
+    metrics: Arc<Metrics>,
+}
+
+impl Charged {
+    fn append(&mut self, data: &[u8], budget: usize) -> Result<(), Failure> {
+        self.charge += data.len();
+        self.metrics.buffered_bytes.add(data.len() as i64);
+        let allowed = if self.charge <= SMALL_BODY { budget } else { budget - budget / 4 };
+        if self.metrics.buffered_bytes.get() as usize > allowed {
+            self.metrics.refused(Limit::BodyBudget);
+            return Err(Failure::Overloaded("--body-budget"));
+        }
+        self.bytes.extend_from_slice(data);
+        Ok(())
+    }
+}
+
+impl AsRef<[u8]> for Charged {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+impl Drop for Charged {
+    fn drop(&mut self) {
+        self.metrics.buffered_bytes.sub(self.charge as i64);
+    }
+}

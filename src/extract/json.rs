@@ -1,0 +1,175 @@
+//! Finds values in JSON without building a tree of it.
+
+use std::borrow::Cow;
+use std::fmt;
+
+use http::HeaderMap;
+use policy_lang::{Value, folded, text};
+use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::value::RawValue;
+use smallvec::SmallVec;
+
+use super::media_type;
+
+/// The paths of some fields, with their common starts shared.
+#[derive(Default)]
+pub struct Paths {
+    /// The places of the fields whose path ends here.
+    here: Vec<usize>,
+    /// The places of the fields whose path ends here or further on.
+    within: Vec<usize>,
+    children: Vec<Child>,
+}
+
+struct Child {
+    key: String,
+    index: Option<usize>,
+    paths: Paths,
+}
+
+impl Paths {
+    pub fn add(&mut self, path: &[String], place: usize) {
+        self.within.push(place);
+        let Some((key, rest)) = path.split_first() else { return self.here.push(place) };
+        match self.children.iter_mut().find(|child| folded(&child.key).eq(folded(key))) {
+            Some(child) => child.paths.add(rest, place),
+            None => {
+                let mut paths = Paths::default();
+                paths.add(rest, place);
+                self.children.push(Child { key: key.clone(), index: key.parse().ok(), paths });
+            }
+        }
+    }
+
+    pub fn read_body(&self, headers: &HeaderMap, body: &[u8], values: &mut [Value<'static>]) {
+        if self.within.is_empty() {
+            return;
+        }
+        let parsed = as_text(headers, body).and_then(|json| match &*json {
+            "" => Some(()),
+            json => self.read(json, values).or_else(|| self.read(&quote_non_finite(json)?, values)),
+        });
+        if parsed.is_none() {
+            set(values, &self.within, &Value::Unreadable);
+        }
+    }
+
+    /// `None` when `json` does not parse.
+    pub fn read(&self, json: &str, values: &mut [Value<'static>]) -> Option<()> {
+        let json = json.trim_matches([' ', '\t', '\r', '\n']);
+        let mut parser = serde_json::Deserializer::from_str(json);
+        if json.starts_with(['{', '[']) && !self.children.is_empty() {
+            parser.deserialize_any(Members { paths: self, values }).ok()?;
+        } else {
+            parser.deserialize_ignored_any(serde::de::IgnoredAny).ok()?;
+        }
+        parser.end().ok()?;
+        if !self.here.is_empty() {
+            set(values, &self.here, &Value::from_json(json));
+        }
+        Some(())
+    }
+
+    fn read_valid(&self, json: &RawValue, values: &mut [Value<'static>]) {
+        if self.children.is_empty() {
+            set(values, &self.here, &Value::from_json(json.get()));
+        } else if self.read(json.get(), values).is_none() {
+            set(values, &self.within, &Value::Unreadable);
+        }
+    }
+
+    /// Takes in a further occurrence of this key, which has to agree with the first.
+    fn read_again(&self, json: &RawValue, values: &mut [Value<'static>]) {
+        let mut again = vec![Value::Absent; values.len()];
+        self.read_valid(json, &mut again);
+        for &place in &self.within {
+            if let Some(value) = values.get_mut(place).filter(|value| Some(&**value) != again.get(place)) {
+                *value = Value::Unreadable;
+            }
+        }
+    }
+}
+
+fn set(values: &mut [Value<'static>], places: &[usize], value: &Value<'_>) {
+    for &place in places {
+        if let Some(slot) = values.get_mut(place) {
+            *slot = value.as_borrowed().into_owned();
+        }
+    }
+}
+
+struct Members<'a> {
+    paths: &'a Paths,
+    values: &'a mut [Value<'static>],
+}
+
+impl<'de> Visitor<'de> for Members<'_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an object or an array")
+    }
+
+    fn visit_map<M: MapAccess<'de>>(self, mut members: M) -> Result<(), M::Error> {
+        let mut seen: SmallVec<[usize; 8]> = SmallVec::new();
+        while let Some((key, value)) = members.next_entry::<&RawValue, &RawValue>()? {
+            let key = Value::from_json(key.get());
+            let Some(key) = key.text().and_then(|key| str::from_utf8(key).ok()) else { continue };
+            match self.paths.children.iter().enumerate().find(|(_, child)| folded(&child.key).eq(folded(key))) {
+                Some((place, child)) if seen.contains(&place) => child.paths.read_again(value, self.values),
+                Some((place, child)) => {
+                    seen.push(place);
+                    child.paths.read_valid(value, self.values);
+                }
+                None => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn visit_seq<S: SeqAccess<'de>>(self, mut items: S) -> Result<(), S::Error> {
+        let mut index = 0;
+        while let Some(item) = items.next_element::<&RawValue>()? {
+            for child in self.paths.children.iter().filter(|child| child.index == Some(index)) {
+                child.paths.read_valid(item, self.values);
+            }
+            index += 1;
+        }
+        Ok(())
+    }
+}
+
+/// Unicode is known by its bytes. Only other text goes by the declared charset.
+fn as_text<'b>(headers: &HeaderMap, body: &'b [u8]) -> Option<Cow<'b, str>> {
+    let has_charset = headers.get_all(http::header::CONTENT_TYPE).iter().any(|line| line.as_bytes().contains(&b';'));
+    let media = if has_charset { media_type(headers).ok()? } else { None };
+    let charset = media.as_ref().and_then(|media| media.get_param(mime::CHARSET));
+    let declared = match charset.map(|charset| charset.as_str().to_ascii_lowercase()) {
+        // A charset that nothing here knows, such as UTF-7, may spell other keys with the same bytes.
+        Some(label) if !label.starts_with("utf-32") => Some(encoding_rs::Encoding::for_label(label.as_bytes())?),
+        _ => None,
+    };
+    match text::to_utf8(body)? {
+        Cow::Owned(converted) => String::from_utf8(converted).ok().map(Cow::Owned),
+        Cow::Borrowed(bytes) => (str::from_utf8(bytes).ok().map(Cow::Borrowed)).or_else(|| declared?.decode_without_bom_handling_and_without_replacement(bytes)),
+    }
+}
+
+/// Python writes `NaN` and `Infinity` bare. They read as those words. `None` when there are none.
+fn quote_non_finite(json: &str) -> Option<String> {
+    let (mut out, mut rest, mut in_string) = (String::with_capacity(json.len()), json, false);
+    while let Some(next) = rest.chars().next() {
+        let word = ["NaN", "Infinity", "-Infinity"].into_iter().find(|word| !in_string && rest.starts_with(word));
+        let len = match (word, next) {
+            (Some(word), _) => word.len(),
+            (None, '\\') => 2,
+            (None, _) => next.len_utf8(),
+        };
+        let (taken, tail) = rest.split_at_checked(len)?;
+        let quote = if word.is_some() { "\"" } else { "" };
+        out.extend([quote, taken, quote]);
+        in_string ^= next == '"';
+        rest = tail;
+    }
+    (out.len() > json.len()).then_some(out)
+}

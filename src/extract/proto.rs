@@ -1,0 +1,131 @@
+//! Fields of a protobuf message.
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use foldhash::HashMap;
+use http::HeaderMap;
+use policy_lang::{ProtoPath, Value};
+use prost_reflect::prost::encoding::{WireType, decode_key, decode_varint};
+use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MapKey, SerializeOptions, Value as Proto};
+
+type Steps = [(FieldDescriptor, Option<String>)];
+
+/// `None` when it does not parse, or when the content type names another codec.
+pub fn parse(headers: &HeaderMap, path: &ProtoPath, message: &[u8]) -> Option<DynamicMessage> {
+    let codec = headers.get(http::header::CONTENT_TYPE)?.as_bytes().get("application/grpc".len()..)?;
+    let codec = codec.split(|&byte| byte == b';').next()?.trim_ascii();
+    let is_protobuf = codec.is_empty() || codec.eq_ignore_ascii_case(b"+proto");
+    is_protobuf.then(|| DynamicMessage::decode(path.message.clone(), message).ok())?
+}
+
+pub fn value(parsed: &Option<DynamicMessage>, path: &ProtoPath, wire: &[u8]) -> Value<'static> {
+    match parsed {
+        Some(message) if is_given_once(wire, &path.steps) == Some(true) => follow(message, &path.steps).unwrap_or_default(),
+        _ => Value::Unreadable,
+    }
+}
+
+/// `None` when the field is absent.
+fn follow(message: &DynamicMessage, steps: &Steps) -> Option<Value<'static>> {
+    let ((field, selector), rest) = steps.split_first()?;
+    if field.supports_presence() && !message.has_field(field) {
+        return None;
+    }
+    let whole = message.get_field(field);
+    let picked = match (&*whole, selector) {
+        (Proto::List(items), Some(index)) => items.get(index.parse::<usize>().ok()?)?,
+        (Proto::Map(entries), Some(key)) => entries.iter().find(|(known, _)| key_text(known) == *key)?.1,
+        (whole, _) => whole,
+    };
+    if !rest.is_empty() {
+        return follow(picked.as_message()?, rest);
+    }
+    let kind = match field.kind() {
+        Kind::Message(entry) if field.is_map() => entry.map_entry_value_field().kind(),
+        kind => kind,
+    };
+    Some(match picked {
+        Proto::String(text) => Value::owned(text.as_str()),
+        other => to_json(other, &kind).map_or(Value::Unreadable, |json| Value::from_json(&json.to_string()).into_owned()),
+    })
+}
+
+fn key_text(key: &MapKey) -> String {
+    match key {
+        MapKey::Bool(key) => key.to_string(),
+        MapKey::I32(key) => key.to_string(),
+        MapKey::I64(key) => key.to_string(),
+        MapKey::U32(key) => key.to_string(),
+        MapKey::U64(key) => key.to_string(),
+        MapKey::String(key) => key.clone(),
+    }
+}
+
+fn to_json(value: &Proto, kind: &Kind) -> Option<serde_json::Value> {
+    // By way of its shortest spelling, so that the float 0.1 equals the JSON 0.1.
+    let float = |text: String| text.parse::<serde_json::Number>().map_or_else(|_| text.replace("inf", "Infinity").into(), Into::into);
+    Some(match value {
+        Proto::Bool(value) => (*value).into(),
+        Proto::I32(value) => (*value).into(),
+        Proto::I64(value) => (*value).into(),
+        Proto::U32(value) => (*value).into(),
+        Proto::U64(value) => (*value).into(),
+        Proto::F32(value) => float(value.to_string()),
+        Proto::F64(value) => float(value.to_string()),
+        Proto::String(text) => text.as_str().into(),
+        Proto::Bytes(bytes) => STANDARD.encode(bytes).into(),
+        Proto::EnumNumber(number) => kind.as_enum()?.get_value(*number).map_or_else(|| (*number).into(), |known| known.name().into()),
+        Proto::List(items) => items.iter().map(|item| to_json(item, kind)).collect::<Option<_>>()?,
+        Proto::Map(entries) => entries.iter().map(|(key, item)| Some((key_text(key), to_json(item, kind)?))).collect::<Option<_>>()?,
+        Proto::Message(message) => {
+            let options = SerializeOptions::new().stringify_64_bit_integers(false).use_proto_field_name(true);
+            message.serialize_with_options(serde_json::value::Serializer, &options).ok()?
+        }
+    })
+}
+
+/// Whether the field at `steps` has one value on the wire. A decoder keeps the last and hides the others.
+fn is_given_once(wire: &[u8], steps: &Steps) -> Option<bool> {
+    let Some(((field, selector), rest)) = steps.split_first() else { return Some(true) };
+    let found = occurrences(wire, field.number())?;
+    if field.is_map() {
+        let mut entries = HashMap::default();
+        for entry in found {
+            let key = occurrences(entry, 1)?.pop().unwrap_or_default();
+            if *entries.entry(key).or_insert(entry) != entry {
+                return Some(false);
+            }
+        }
+        return Some(true);
+    }
+    match (field.is_list(), rest.is_empty()) {
+        (true, true) => Some(true),
+        (true, false) => found.get(selector.as_ref()?.parse::<usize>().ok()?).map_or(Some(true), |item| is_given_once(item, rest)),
+        (false, true) => Some(found.iter().all(|other| Some(other) == found.first())),
+        // Occurrences of a message are merged, which is what joining their bytes does.
+        (false, false) => is_given_once(&found.concat(), rest),
+    }
+}
+
+/// The bytes of each occurrence of field `number`.
+fn occurrences(mut wire: &[u8], number: u32) -> Option<Vec<&[u8]>> {
+    let mut found = Vec::new();
+    while !wire.is_empty() {
+        let (tag, wire_type) = decode_key(&mut wire).ok()?;
+        let len = match wire_type {
+            WireType::Varint => 1 + wire.iter().position(|byte| byte & 0x80 == 0)?,
+            WireType::ThirtyTwoBit => 4,
+            WireType::SixtyFourBit => 8,
+            WireType::LengthDelimited => usize::try_from(decode_varint(&mut wire).ok()?).ok()?,
+            WireType::StartGroup => {
+                prost_reflect::prost::encoding::skip_field(wire_type, tag, &mut wire, Default::default()).ok()?;
+                continue;
+            }
+            WireType::EndGroup => return None,
+        };
+        let (payload, rest) = wire.split_at_checked(len)?;
+        found.extend((tag == number).then_some(payload));
+        wire = rest;
+    }
+    Some(found)
+}

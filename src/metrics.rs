@@ -1,0 +1,198 @@
+//! The Prometheus metrics. Every series is looked up once, since a look-up for each request would cost
+//! more than the counting. No label takes its value from a request.
+
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use http::StatusCode;
+use policy_lang::{Policy, Reason};
+use prometheus::core::Collector;
+use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+
+use crate::net::{Both, Direction};
+
+/// The `policy` of a violation that belongs to none, since the state that would name one cannot be trusted.
+pub const NO_POLICY: &str = "-";
+const DURATION_BUCKETS: [f64; 14] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
+
+pub struct Metrics {
+    registry: Registry,
+    violations: IntCounterVec,
+    executions: IntCounterVec,
+    orphans: IntCounterVec,
+    policy_info: IntGaugeVec,
+    reloads: IntCounterVec,
+    refusals: IntCounterVec,
+    pub held_requests: IntGauge,
+    pub buffered_bytes: IntGauge,
+    pub dropped_log_lines: IntCounter,
+    pub traffic: Both<Traffic>,
+}
+
+/// The series of one direction.
+pub struct Traffic {
+    direction: Direction,
+    requests: IntCounterVec,
+    /// By status code, from 100.
+    by_code: Vec<OnceLock<IntCounter>>,
+    duration: Histogram,
+    pub connections: IntGauge,
+    pub in_flight: IntGauge,
+    pub opaque: IntCounter,
+}
+
+/// How an execution ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Satisfied,
+    Violated,
+    Aborted,
+    Cancelled,
+    Unverifiable,
+}
+
+const VERDICTS: [&str; 5] = ["satisfied", "violated", "aborted", "cancelled", "unverifiable"];
+
+/// One policy's count of executions.
+pub struct Verdicts([IntCounter; 5]);
+
+impl Verdicts {
+    pub fn count(&self, verdict: Verdict) {
+        self.0.get(verdict as usize).into_iter().for_each(IntCounter::inc);
+    }
+}
+
+/// What a request can be refused for lack of.
+#[derive(Clone, Copy, Debug)]
+pub enum Limit {
+    Connections,
+    Resets,
+    HeldRequests,
+    BodyBudget,
+}
+
+const LIMITS: [&str; 4] = ["connections", "resets", "held_requests", "body_budget"];
+
+pub fn action(blocked: bool) -> &'static str {
+    if blocked { "blocked" } else { "logged" }
+}
+
+impl Metrics {
+    pub fn new() -> prometheus::Result<Metrics> {
+        fn add<C: Collector + Clone + 'static>(registry: &Registry, made: prometheus::Result<C>) -> prometheus::Result<C> {
+            made.and_then(|collector| registry.register(Box::new(collector.clone())).map(|()| collector))
+        }
+        let registry = Registry::new();
+        let opts = |name: &str, help: &str| Opts::new(name, help).namespace("safenom");
+        let counters = |name, help, labels| add(&registry, IntCounterVec::new(opts(name, help), labels));
+        let gauges = |name, help, labels| add(&registry, IntGaugeVec::new(opts(name, help), labels));
+        let gauge = |name, help| add(&registry, IntGauge::with_opts(opts(name, help)));
+
+        let requests = counters("requests_total", "Requests answered, by HTTP status.", &["direction", "code"])?;
+        let duration = HistogramOpts::from(opts("request_duration_seconds", "Time from a request's head to its response's head."));
+        let duration = add(&registry, HistogramVec::new(duration.buckets(DURATION_BUCKETS.into()), &["direction"]))?;
+        let connections = gauges("open_connections", "Client connections open now.", &["direction"])?;
+        let in_flight = gauges("requests_in_flight", "HTTP/1 requests and HTTP/2 streams open now.", &["direction"])?;
+        let opaque = counters("opaque_connections_total", "Connections passed on as bytes, unchecked.", &["direction"])?;
+        let traffic = Both::from_fn(|direction| Traffic {
+            direction,
+            requests: requests.clone(),
+            by_code: (100..1000).map(|_| OnceLock::new()).collect(),
+            duration: duration.with_label_values(&[direction.as_str()]),
+            connections: connections.with_label_values(&[direction.as_str()]),
+            in_flight: in_flight.with_label_values(&[direction.as_str()]),
+            opaque: opaque.with_label_values(&[direction.as_str()]),
+        });
+        let dropped = IntCounter::with_opts(opts("dropped_log_lines_total", "Log lines dropped because their reader was too slow."));
+        let metrics = Metrics {
+            violations: counters("violations_total", "Violations found by this sidecar.", &["policy", "reason", "action"])?,
+            executions: counters("executions_total", "Executions that this sidecar started, once ended.", &["policy", "verdict"])?,
+            orphans: counters("orphan_calls_total", "Calls that belong inside an execution but came with no context.", &["api"])?,
+            policy_info: gauges("policy_info", "The policies in force.", &["policy", "fingerprint"])?,
+            reloads: counters("policy_reloads_total", "Attempts to load changed policies or keys.", &["result"])?,
+            refusals: counters("limit_refusals_total", "Connections and requests refused at a limit.", &["limit"])?,
+            held_requests: gauge("held_requests", "Requests whose state is held now.")?,
+            buffered_bytes: gauge("buffered_body_bytes", "Bytes of bodies held now to read fields.")?,
+            dropped_log_lines: add(&registry, dropped)?,
+            traffic,
+            registry,
+        };
+        for result in ["ok", "error"] {
+            metrics.reloads.with_label_values(&[result]);
+        }
+        for limit in LIMITS {
+            metrics.refusals.with_label_values(&[limit]);
+        }
+        metrics.declare_violations(NO_POLICY, &[Reason::BadState]);
+        metrics.traffic.ingress.requests(StatusCode::OK);
+        Ok(metrics)
+    }
+
+    /// Creates a policy's series at 0, so that `increase()` sees its first violation.
+    pub fn declare_policy(&self, name: &str) -> Verdicts {
+        self.declare_violations(name, Reason::ALL);
+        Verdicts(VERDICTS.map(|verdict| self.executions.with_label_values(&[name, verdict])))
+    }
+
+    fn declare_violations(&self, policy: &str, reasons: &[Reason]) {
+        for (reason, blocked) in reasons.iter().flat_map(|reason| [(reason, true), (reason, false)]) {
+            self.violations.with_label_values(&[policy, reason.as_str(), action(blocked)]);
+        }
+    }
+
+    pub fn set_policies(&self, policies: &[Policy]) {
+        self.policy_info.reset();
+        for policy in policies {
+            self.policy_info.with_label_values(&[policy.name(), &hex::encode(policy.fingerprint())]).set(1);
+        }
+    }
+
+    pub fn orphans_of(&self, api: &str) -> IntCounter {
+        self.orphans.with_label_values(&[api])
+    }
+
+    pub fn violated(&self, policy: &str, reason: Reason, blocked: bool) {
+        self.violations.with_label_values(&[policy, reason.as_str(), action(blocked)]).inc();
+    }
+
+    pub fn reloaded(&self, ok: bool) {
+        self.reloads.with_label_values(&[if ok { "ok" } else { "error" }]).inc();
+    }
+
+    pub fn refused(&self, limit: Limit) {
+        LIMITS.get(limit as usize).into_iter().for_each(|limit| self.refusals.with_label_values(&[limit]).inc());
+    }
+
+    /// All series in Prometheus's text format.
+    pub fn render(&self) -> String {
+        prometheus::TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}
+
+impl Traffic {
+    fn requests(&self, status: StatusCode) -> Option<&IntCounter> {
+        let series = self.by_code.get(usize::from(status.as_u16()) - 100)?;
+        Some(series.get_or_init(|| self.requests.with_label_values(&[self.direction.as_str(), status.as_str()])))
+    }
+
+    pub fn count(&self, status: StatusCode, took: Duration) {
+        self.requests(status).into_iter().for_each(IntCounter::inc);
+        self.duration.observe(took.as_secs_f64());
+    }
+}
+
+/// Counts as one in a gauge for as long as it lives.
+pub struct Occupied(IntGauge);
+
+impl Occupied {
+    pub fn new(gauge: &IntGauge) -> Occupied {
+        gauge.inc();
+        Occupied(gauge.clone())
+    }
+}
+
+impl Drop for Occupied {
+    fn drop(&mut self) {
+        self.0.dec();
+    }
+}

@@ -1,0 +1,102 @@
+//! The one body type of the data path.
+
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use http::HeaderMap;
+use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
+
+use super::downstream::InFlight;
+
+pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
+pub type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
+
+/// Bytes that were read ahead, then the rest. The common cases need no allocation.
+#[derive(Default)]
+pub struct Body {
+    front: Bytes,
+    rest: Rest,
+    in_flight: Option<InFlight>,
+}
+
+#[derive(Default)]
+enum Rest {
+    #[default]
+    End,
+    Trailers(Box<HeaderMap>),
+    Incoming(Incoming),
+    Boxed(Pin<Box<dyn HttpBody<Data = Bytes, Error = BoxError> + Send>>),
+}
+
+impl Body {
+    pub fn full(bytes: impl Into<Bytes>) -> Body {
+        Body { front: bytes.into(), ..Body::default() }
+    }
+
+    pub fn boxed(body: impl HttpBody<Data = Bytes, Error = BoxError> + Send + 'static) -> Body {
+        Body { rest: Rest::Boxed(Box::pin(body)), ..Body::default() }
+    }
+
+    /// What is left of a body once only its trailers remain.
+    pub fn trailers(trailers: HeaderMap) -> Body {
+        Body { rest: Rest::Trailers(Box::new(trailers)), ..Body::default() }
+    }
+
+    /// The trailers, if they have been read ahead.
+    pub fn trailers_mut(&mut self) -> Option<&mut HeaderMap> {
+        if let Rest::Trailers(trailers) = &mut self.rest { Some(trailers) } else { None }
+    }
+
+    /// Puts back the bytes that were read from this body.
+    pub fn unread(&mut self, bytes: Bytes) {
+        self.front = if self.front.is_empty() { bytes } else { [bytes, std::mem::take(&mut self.front)].concat().into() };
+    }
+
+    /// Keeps the request counted as in flight for as long as this body lives.
+    pub(super) fn hold(&mut self, in_flight: InFlight) {
+        self.in_flight = Some(in_flight);
+    }
+}
+
+impl From<Incoming> for Body {
+    fn from(incoming: Incoming) -> Body {
+        Body { rest: if incoming.is_end_stream() { Rest::End } else { Rest::Incoming(incoming) }, ..Body::default() }
+    }
+}
+
+impl HttpBody for Body {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        if !self.front.is_empty() {
+            return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.front)))));
+        }
+        match &mut self.rest {
+            Rest::End => Poll::Ready(None),
+            Rest::Incoming(incoming) => Pin::new(incoming).poll_frame(cx).map_err(BoxError::from),
+            Rest::Boxed(boxed) => boxed.as_mut().poll_frame(cx),
+            Rest::Trailers(trailers) => {
+                let frame = Frame::trailers(std::mem::take(trailers));
+                self.rest = Rest::End;
+                Poll::Ready(Some(Ok(frame)))
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.front.is_empty()
+            && match &self.rest {
+                Rest::End => true,
+                Rest::Trailers(_) => false,
+                Rest::Incoming(incoming) => incoming.is_end_stream(),
+                Rest::Boxed(boxed) => boxed.is_end_stream(),
+            }
+    }
+
+    /// Unknown on purpose: the sender's own `Content-Length` goes along, and hyper must not invent one.
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::default()
+    }
+}

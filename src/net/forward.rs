@@ -1,0 +1,168 @@
+//! Finds where a request goes, and sends it there in the protocol that it came in.
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use foldhash::HashMap;
+use http::header::{HOST, UPGRADE};
+use http::uri::Scheme;
+use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
+use parking_lot::Mutex;
+use policy_lang::host_of;
+
+pub use super::dial::Dialer;
+use super::dial::Target;
+use super::hosts::{Address, HostPattern, HostRoute};
+use super::stream::Stream;
+use super::{Body, Failure, Pending, authorities, hop, http1, http2};
+
+/// Destinations that one client connection keeps at hand. Past it, they are looked up again.
+const MAX_LINK_DESTINATIONS: usize = 256;
+
+/// All that the sidecar's outgoing connections share.
+pub struct Upstreams {
+    pub dialer: Dialer,
+    routes: Vec<HostRoute>,
+    tls_to: Vec<HostPattern>,
+    pools: Mutex<HashMap<Target, Arc<http1::Pool>>>,
+}
+
+impl Upstreams {
+    pub fn new(dialer: Dialer, routes: Vec<HostRoute>, tls_to: Vec<HostPattern>) -> Upstreams {
+        Upstreams { dialer, routes, tls_to, pools: Mutex::default() }
+    }
+
+    /// Where egress sends what is meant for `authority`.
+    pub(super) fn target(&self, authority: &str, default_port: u16) -> Result<Target, Failure> {
+        let routed = HostRoute::find(&self.routes, authority).map(|route| route.address.clone());
+        let address = routed.or_else(|| Address::from_authority(authority, Some(default_port)));
+        let address = address.ok_or(Failure::Refused(StatusCode::BAD_REQUEST, "the request names no valid host"))?;
+        let needs_tls = self.tls_to.iter().any(|pattern| pattern.matches(authority));
+        Ok(Target { address, tls_name: needs_tls.then(|| host_of(authority).trim_end_matches('.').to_ascii_lowercase()) })
+    }
+
+    /// Closes idle connections, for as long as the sidecar runs.
+    pub async fn sweep(self: Arc<Self>, idle: Duration) {
+        loop {
+            tokio::time::sleep((idle / 4).clamp(Duration::from_millis(10), Duration::from_secs(1))).await;
+            let mut pools = self.pools.lock();
+            pools.retain(|_, pool| pool.sweep(idle) || Arc::strong_count(pool) > 1);
+        }
+    }
+}
+
+struct Destination {
+    target: Target,
+    http1: Arc<http1::Pool>,
+    http2: http2::Channel,
+}
+
+/// The way out for the requests of one client connection.
+#[derive(Clone)]
+pub struct Forward(Arc<Link>);
+
+struct Link {
+    upstreams: Arc<Upstreams>,
+    /// Where every request goes, at ingress and inside a tunnel.
+    fixed: Option<Arc<Destination>>,
+    by_authority: Mutex<HashMap<Box<str>, Arc<Destination>>>,
+    /// A connection to `fixed` that was opened before the protocol was known.
+    opened: Mutex<Option<Stream>>,
+}
+
+impl Forward {
+    pub(super) fn new(upstreams: Arc<Upstreams>, fixed: Option<Target>, opened: Option<Stream>) -> Forward {
+        let mut link = Link { upstreams, fixed: None, by_authority: Mutex::default(), opened: Mutex::new(opened) };
+        link.fixed = fixed.map(|target| link.destination(target));
+        Forward(Arc::new(link))
+    }
+}
+
+impl Link {
+    fn destination(&self, target: Target) -> Arc<Destination> {
+        let http1 = self.upstreams.pools.lock().entry(target.clone()).or_default().clone();
+        Arc::new(Destination { target, http1, http2: http2::Channel::default() })
+    }
+
+    fn route(&self, request: &Request<Body>) -> Result<Arc<Destination>, Failure> {
+        if let Some(fixed) = &self.fixed {
+            return Ok(fixed.clone());
+        }
+        let authority = authorities(request.uri(), request.headers()).next().unwrap_or_default();
+        let mut known = self.by_authority.lock();
+        let destination = match known.get(authority) {
+            Some(destination) => destination.clone(),
+            None => {
+                let destination = self.destination(self.upstreams.target(authority, 80)?);
+                if known.len() == MAX_LINK_DESTINATIONS {
+                    known.clear();
+                }
+                known.entry(authority.into()).or_insert(destination).clone()
+            }
+        };
+        if request.uri().scheme() == Some(&Scheme::HTTPS) {
+            return Err(Failure::Refused(StatusCode::BAD_REQUEST, "egress takes http:// URLs; for https://, use CONNECT"));
+        }
+        Ok(destination)
+    }
+
+    async fn dial(&self, target: &Target, http2: bool) -> Result<Stream, Failure> {
+        let dialer = &self.upstreams.dialer;
+        let opened = self.opened.lock().take();
+        let stream = match opened {
+            Some(stream) => stream,
+            None => dialer.connect(&target.address).await?,
+        };
+        dialer.secure(stream, target, http2).await
+    }
+
+    async fn send(self: Arc<Self>, mut request: Request<Body>) -> Result<Response<Body>, Failure> {
+        let destination = self.route(&request)?;
+        let target = &destination.target;
+        let result = if request.version() == Version::HTTP_2 {
+            Box::pin(destination.http2.send(request, || self.dial(target, true))).await
+        } else {
+            let offers_upgrade = request.headers().contains_key(UPGRADE);
+            to_origin_form(&mut request, &target.address);
+            destination.http1.send(request, || self.dial(target, false)).await.and_then(|mut response| {
+                hop::prepare_response(response.status(), response.headers_mut(), offers_upgrade)?;
+                // A service that speaks 1.0 must not cost the client its keep-alive.
+                *response.version_mut() = Version::HTTP_11;
+                Ok(response)
+            })
+        };
+        if let Err(failure @ (Failure::Unreachable(_) | Failure::ConnectTimeout | Failure::Lost(_))) = &result {
+            tracing::warn!(destination = target.address.to_string(), cause = failure.to_string(), "a request failed");
+        }
+        result
+    }
+}
+
+fn to_origin_form(request: &mut Request<Body>, address: &Address) {
+    *request.version_mut() = Version::HTTP_11;
+    if !request.headers().contains_key(HOST) {
+        let host = request.uri().authority().map_or_else(|| address.to_string(), |authority| authority.to_string());
+        let host = HeaderValue::try_from(host.rsplit('@').next().unwrap_or_default());
+        request.headers_mut().extend(host.ok().map(|host| (HOST, host)));
+    }
+    if request.uri().authority().is_some() {
+        let uri = request.uri();
+        let target = uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path()));
+        *request.uri_mut() = Uri::try_from(target).unwrap_or_default();
+    }
+}
+
+impl tower::Service<Request<Body>> for Forward {
+    type Response = Response<Body>;
+    type Error = Failure;
+    type Future = Pending;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Failure>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Pending {
+        Box::pin(self.0.clone().send(request))
+    }
+}

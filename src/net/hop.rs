@@ -1,0 +1,89 @@
+//! What belongs to one hop and must not travel on. It is removed before the monitor looks at a message,
+//! so that the monitor and the service see the same one.
+
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, Version};
+use smallvec::SmallVec;
+
+use super::Failure;
+
+/// Protocols that carry HTTP requests. A tunnel for one would hide those from the monitor.
+const HTTP_CARRIERS: [&str; 5] = ["h2", "h2c", "http", "tls", "spdy"];
+
+fn list<'h>(headers: &'h HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'h [u8]> + use<'h> {
+    let items = headers.get_all(name).into_iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+    items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
+}
+
+/// Checks a request's framing and strips it. Returns whether it still offers an upgrade.
+pub fn prepare_request<B>(request: &mut Request<B>) -> Result<bool, Failure> {
+    let version = request.version();
+    let headers = request.headers_mut();
+    if headers.get_all(HOST).iter().nth(1).is_some() {
+        return Err(Failure::Refused(StatusCode::BAD_REQUEST, "the request has two Host headers"));
+    }
+    if !has_hop_headers(headers) {
+        return Ok(false);
+    }
+    if list(headers, &TRANSFER_ENCODING).zip(0..).any(|(coding, at)| at > 0 || !coding.eq_ignore_ascii_case(b"chunked")) {
+        return Err(Failure::Refused(StatusCode::NOT_IMPLEMENTED, "the only transfer coding supported is chunked"));
+    }
+    let upgrade = upgrade_of(headers).filter(|_| version == Version::HTTP_11);
+    let wants_trailers = list(headers, &TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
+    strip(headers, upgrade.clone());
+    if wants_trailers {
+        headers.insert(TE, HeaderValue::from_static("trailers"));
+    }
+    Ok(upgrade.is_some())
+}
+
+/// Strips a response. Fails when it switches to a protocol that was not offered to it.
+pub fn prepare_response(status: StatusCode, headers: &mut HeaderMap, upgrade_offered: bool) -> Result<(), Failure> {
+    let switches = status == StatusCode::SWITCHING_PROTOCOLS;
+    let upgrade = if switches { tunnelled_protocols(headers) } else { None };
+    if switches && !(upgrade_offered && upgrade.is_some()) {
+        return Err(Failure::Lost("the service switched to a protocol that was not offered".into()));
+    }
+    if has_hop_headers(headers) {
+        strip(headers, upgrade);
+    }
+    Ok(())
+}
+
+fn is_hop_header(name: &HeaderName) -> bool {
+    [CONNECTION, UPGRADE, TE, PROXY_AUTHORIZATION].contains(name) || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+}
+
+fn has_hop_headers(headers: &HeaderMap) -> bool {
+    headers.keys().any(|name| is_hop_header(name) || name == TRANSFER_ENCODING)
+}
+
+fn upgrade_of(headers: &HeaderMap) -> Option<HeaderValue> {
+    list(headers, &CONNECTION).any(|option| option.eq_ignore_ascii_case(b"upgrade")).then(|| tunnelled_protocols(headers))?
+}
+
+fn tunnelled_protocols(headers: &HeaderMap) -> Option<HeaderValue> {
+    let hides_requests = |protocol: &[u8]| {
+        let name = protocol.split(|&byte| byte == b'/' || byte == b'-').next().unwrap_or(protocol);
+        HTTP_CARRIERS.iter().any(|carrier| name.eq_ignore_ascii_case(carrier.as_bytes()))
+    };
+    let allowed: Vec<&[u8]> = list(headers, &UPGRADE).filter(|protocol| !hides_requests(protocol)).collect();
+    HeaderValue::from_bytes(&allowed.join(&b", "[..])).ok().filter(|value| !value.is_empty())
+}
+
+fn strip(headers: &mut HeaderMap, upgrade: Option<HeaderValue>) {
+    // Naming these in `Connection` must not change a message's framing or shake off its state.
+    let is_protected = |name: &HeaderName| [HOST, CONTENT_LENGTH, TRANSFER_ENCODING].contains(name) || name.as_str().starts_with("x-safenom-");
+    let is_named = |name: &HeaderName| list(headers, &CONNECTION).any(|option| option.eq_ignore_ascii_case(name.as_ref()));
+    let names_others = list(headers, &CONNECTION).any(|option| !option.eq_ignore_ascii_case(b"keep-alive"));
+    let stops_here = |name: &&HeaderName| is_hop_header(name) || (names_others && is_named(name) && !is_protected(name));
+    let dropped: SmallVec<[HeaderName; 4]> = headers.keys().filter(stops_here).cloned().collect();
+    dropped.iter().for_each(|name| drop(headers.remove(name)));
+    if headers.contains_key(TRANSFER_ENCODING) {
+        headers.remove(CONTENT_LENGTH);
+    }
+    if let Some(protocols) = upgrade {
+        headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+        headers.insert(UPGRADE, protocols);
+    }
+}

@@ -1,0 +1,271 @@
+//! HTTP/1.1 towards a service, over pooled connections.
+//!
+//! A connection has no task of its own: the request that uses it drives it. That saves two wake-ups of
+//! other tasks for each request.
+
+use std::future::poll_fn;
+use std::io::{self, IoSlice};
+use std::pin::{Pin, pin};
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use http::header::EXPECT;
+use http::{Request, Response, StatusCode};
+use hyper::body::{Body as HttpBody, Incoming};
+use hyper::client::conn::{TrySendError, http1};
+use hyper_util::rt::TokioIo;
+use parking_lot::Mutex;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::sync::Notify;
+use tokio::time::Sleep;
+
+use super::body::{Body, BoxError, Polled};
+use super::resend::Spare;
+use super::stream::Stream;
+use super::{Failure, MAX_HEAD_BYTES, MAX_HEADERS};
+
+/// Idle connections kept for one destination.
+const MAX_IDLE: usize = 1024;
+/// How long a service gets to answer `Expect: 100-continue`. Clients wait as long before they send anyway.
+const CONTINUE_WAIT: Duration = Duration::from_secs(1);
+/// How long an answer that came before the end of its request gets to be read.
+const EARLY_ANSWER_WAIT: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub struct Pool(Mutex<Vec<Connection>>);
+
+struct Connection {
+    sender: http1::SendRequest<Body>,
+    /// `None` once it has closed.
+    driver: Option<Pin<Box<dyn Future<Output = hyper::Result<()>> + Send>>>,
+    /// When a sweep first found it idle.
+    idle_since: Option<Instant>,
+}
+
+fn unwatched() -> Context<'static> {
+    Context::from_waker(Waker::noop())
+}
+
+impl Connection {
+    async fn open(stream: Stream) -> Result<Connection, Failure> {
+        let mut builder = http1::Builder::new();
+        builder.preserve_header_case(true).max_headers(MAX_HEADERS).max_header_size(MAX_HEAD_BYTES);
+        builder.allow_obsolete_multiline_headers_in_responses(true).allow_spaces_after_header_name_in_responses(true);
+        let (sender, driver) = builder.handshake(TokioIo::new(Upstream { stream, stalled: None })).await.map_err(|error| Failure::upstream(&error))?;
+        Ok(Connection { sender, driver: Some(Box::pin(driver.with_upgrades())), idle_since: None })
+    }
+
+    /// Errors reach the response or its body, so the driver's own result adds nothing.
+    fn drive(&mut self, cx: &mut Context<'_>) {
+        self.driver.take_if(|driver| driver.as_mut().poll(cx).is_ready());
+    }
+
+    fn is_reusable(&self) -> bool {
+        self.driver.is_some() && self.sender.is_ready()
+    }
+
+    /// Takes in a close that came while nothing drove the connection.
+    fn is_still_open(&mut self) -> bool {
+        self.drive(&mut unwatched());
+        self.is_reusable()
+    }
+
+    async fn exchange(&mut self, request: Request<Body>) -> Result<Response<Incoming>, TrySendError<Request<Body>>> {
+        let mut response = pin!(self.sender.try_send_request(request));
+        poll_fn(|cx| {
+            self.drive(cx);
+            // Only `drive` can complete it, so it need not wake this task a second time.
+            match response.as_mut().poll(&mut unwatched()) {
+                Poll::Pending if !tokio::task::coop::has_budget_remaining() => response.as_mut().poll(cx),
+                polled => polled,
+            }
+        })
+        .await
+    }
+}
+
+impl Pool {
+    pub async fn send<F>(self: &Arc<Self>, mut request: Request<Body>, dial: impl Fn() -> F) -> Result<Response<Body>, Failure>
+    where
+        F: Future<Output = Result<Stream, Failure>>,
+    {
+        await_continue(&mut request);
+        if let Some(mut connection) = self.take() {
+            let mut spare = None;
+            if request.method().is_idempotent() {
+                let (first, copy) = Spare::of(request);
+                (request, spare) = (first, Some(copy));
+            }
+            let mut error = match connection.exchange(request).await {
+                Ok(response) => return Ok(self.stream(response, connection)),
+                Err(error) => error,
+            };
+            // The service may have closed the connection just as it was reused.
+            let was_closed = !error.error().is_parse() && !error.error().is_user();
+            let again = error.take_message().or_else(|| spare.filter(|_| was_closed)?.again());
+            request = again.ok_or_else(|| Failure::upstream(error.error()))?;
+        }
+        // Boxed, since a handshake is large and every request's future would have to make room for it.
+        let mut connection = Box::pin(async { Connection::open(dial().await?).await }).await?;
+        let response = connection.exchange(request).await.map_err(|error| Failure::upstream(error.error()))?;
+        Ok(self.stream(response, connection))
+    }
+
+    /// The most recently used connection, which is the least likely to have timed out.
+    fn take(&self) -> Option<Connection> {
+        std::iter::from_fn(|| self.0.lock().pop()).find_map(|mut connection| connection.is_still_open().then_some(connection))
+    }
+
+    fn put(&self, connection: Connection) {
+        let mut idle = self.0.lock();
+        if idle.len() < MAX_IDLE {
+            idle.push(Connection { idle_since: None, ..connection });
+        }
+    }
+
+    fn stream(self: &Arc<Self>, response: Response<Incoming>, connection: Connection) -> Response<Body> {
+        if connection.is_reusable() || response.body().is_end_stream() {
+            self.release(connection);
+            return response.map(Body::from);
+        }
+        response.map(|incoming| Body::boxed(Driven { incoming, connection: Some(connection), pool: self.clone() }))
+    }
+
+    /// Takes back a connection whose response is complete.
+    fn release(self: &Arc<Self>, mut connection: Connection) {
+        if connection.is_reusable() || connection.is_still_open() {
+            return self.put(connection);
+        }
+        let (Some(_), Ok(runtime)) = (&connection.driver, tokio::runtime::Handle::try_current()) else { return };
+        // The request is still being sent, or the connection is being handed to a tunnel.
+        let pool = self.clone();
+        runtime.spawn(async move {
+            poll_fn(|cx| {
+                connection.drive(cx);
+                if connection.driver.is_none() || connection.is_reusable() { Poll::Ready(()) } else { Poll::Pending }
+            })
+            .await;
+            pool.release(connection);
+        });
+    }
+
+    /// Closes what the service has closed and what has been idle for `limit`. Returns whether any is left.
+    pub fn sweep(&self, limit: Duration) -> bool {
+        let mut idle = self.0.lock();
+        idle.retain_mut(|connection| connection.idle_since.get_or_insert_with(Instant::now).elapsed() < limit && connection.is_still_open());
+        !idle.is_empty()
+    }
+}
+
+/// A response body that drives its connection, and gives it back at the end.
+struct Driven {
+    incoming: Incoming,
+    connection: Option<Connection>,
+    pool: Arc<Pool>,
+}
+
+impl HttpBody for Driven {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        let this = self.get_mut();
+        this.connection.iter_mut().for_each(|connection| connection.drive(cx));
+        let frame = ready!(Pin::new(&mut this.incoming).poll_frame(cx));
+        let is_last = frame.as_ref().is_none_or(|frame| frame.as_ref().is_ok_and(|frame| frame.is_trailers()));
+        if let Some(connection) = this.connection.take_if(|_| is_last || this.incoming.is_end_stream()) {
+            this.pool.release(connection);
+        }
+        Poll::Ready(frame.map(|frame| frame.map_err(BoxError::from)))
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.incoming.is_end_stream()
+    }
+}
+
+/// hyper tells a client to continue as soon as its body is polled. So that the service decides, the body
+/// is left alone until the service has said so.
+fn await_continue(request: &mut Request<Body>) {
+    let expects = request.headers().get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+    if !expects || request.body().is_end_stream() {
+        return;
+    }
+    let go_on = Arc::new(Notify::new());
+    let signal = go_on.clone();
+    hyper::ext::on_informational(request, move |response| {
+        if response.status() == StatusCode::CONTINUE {
+            signal.notify_one();
+        }
+    });
+    let gate = Box::pin(async move { _ = tokio::time::timeout(CONTINUE_WAIT, go_on.notified()).await });
+    *request.body_mut() = Body::boxed(Gated { gate: Some(gate), body: std::mem::take(request.body_mut()) });
+}
+
+struct Gated {
+    gate: Option<Pin<Box<dyn Future<Output = ()> + Send>>>,
+    body: Body,
+}
+
+impl HttpBody for Gated {
+    type Data = Bytes;
+    type Error = BoxError;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
+        if let Some(gate) = &mut self.gate {
+            ready!(gate.as_mut().poll(cx));
+            self.gate = None;
+        }
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+}
+
+/// A service that refuses an upload answers and closes. hyper would give up at the failed write without
+/// reading that answer, so writes stall instead, until reading has found the answer or the end.
+pub(super) struct Upstream {
+    pub stream: Stream,
+    /// Set by a failed write. hyper may be past reading, so the stall has to end by itself.
+    stalled: Option<Pin<Box<Sleep>>>,
+}
+
+impl Upstream {
+    fn stall_if_closed<T>(&mut self, cx: &mut Context<'_>, written: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+        if matches!(&written, Poll::Ready(Err(e)) if matches!(e.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset)) {
+            ready!(self.stalled.get_or_insert_with(|| Box::pin(tokio::time::sleep(EARLY_ANSWER_WAIT))).as_mut().poll(cx));
+        }
+        written
+    }
+}
+
+impl AsyncRead for Upstream {
+    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_read(cx, buf)
+    }
+}
+
+impl AsyncWrite for Upstream {
+    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write(cx, buf);
+        self.stall_if_closed(cx, written)
+    }
+
+    fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bufs: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
+        self.stall_if_closed(cx, written)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        true
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let written = Pin::new(&mut self.stream).poll_flush(cx);
+        self.stall_if_closed(cx, written)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.stream).poll_shutdown(cx)
+    }
+}

@@ -1,0 +1,72 @@
+//! Accepts connections, up to a limit.
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use socket2::{Domain, Socket, Type};
+use tokio::net::{TcpListener, TcpStream};
+
+use super::serve::{Server, Stack};
+use super::{Direction, Peer};
+use crate::metrics::{Limit, Occupied};
+
+const BACKLOG: i32 = 4096;
+const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 49\r\n\r\n\
+    the sidecar is at its limit of --max-connections\n";
+
+/// Opens the port that `flag` names.
+pub fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<std::net::TcpListener> {
+    let open = || {
+        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+        socket.set_reuse_address(true)?;
+        socket.set_nonblocking(true)?;
+        socket.bind(&address.into())?;
+        socket.listen(BACKLOG)?;
+        std::io::Result::Ok(socket.into())
+    };
+    open().with_context(|| format!("{flag}: cannot listen on {address}"))
+}
+
+/// The next connection. Running out of file descriptors passes, so an error only makes it wait.
+pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
+    loop {
+        match listener.accept().await {
+            Ok(accepted) => return accepted,
+            Err(error) if error.kind() == std::io::ErrorKind::ConnectionAborted => {}
+            Err(error) => {
+                tracing::warn!(cause = error.to_string(), "cannot accept a connection");
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        }
+    }
+}
+
+impl<S: Stack> Server<S> {
+    /// Serves `listener`. Ingress closes when a stop begins, and egress stays open for what is in flight.
+    pub async fn run(self: Arc<Self>, listener: TcpListener, direction: Direction) {
+        let accepting = async {
+            loop {
+                let (tcp, address) = accept(&listener).await;
+                let open = &self.metrics.traffic.of(direction).connections;
+                if open.get() >= self.max_connections as i64 {
+                    self.metrics.refused(Limit::Connections);
+                    let _ = tcp.into_std().and_then(|mut tcp| tcp.write(TOO_MANY));
+                    continue;
+                }
+                let peer = Peer { direction, is_loopback: address.ip().to_canonical().is_loopback(), tunnel: None };
+                let (server, occupied) = (self.clone(), Occupied::new(open));
+                tokio::spawn(async move {
+                    let _held = (occupied, (direction == Direction::Ingress).then(|| server.drain.busy()));
+                    server.connection(tcp, peer).await;
+                });
+            }
+        };
+        tokio::select! {
+            () = accepting => {}
+            () = self.drain.begun(), if direction == Direction::Ingress => {}
+        }
+    }
+}

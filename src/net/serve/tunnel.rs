@@ -1,0 +1,105 @@
+//! Connections that stop being plain HTTP: after a 101, and after `CONNECT`.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use tokio::io::{AsyncRead, AsyncWrite, copy_bidirectional_with_sizes};
+use tokio::time::timeout;
+
+use super::{Server, Stack};
+use crate::net::Peer;
+use crate::net::dial::Target;
+use crate::net::downstream::Downstream;
+use crate::net::forward::Forward;
+use crate::net::http1::Upstream;
+use crate::net::sniff::{Protocol, sniff};
+use crate::net::stream::Stream;
+
+/// A tunnel has no time-out, so the kernel is asked after this much silence whether its peers still exist.
+pub const KEEP_ALIVE: Duration = Duration::from_secs(120);
+const BUFFER: usize = 16 << 10;
+
+pub enum Tunnel {
+    /// The service has switched protocols.
+    Upgraded(OnUpgrade),
+    /// `CONNECT` has succeeded. What the client sends now decides whether it is monitored.
+    Connected { service: Stream, target: Target, peer: Peer },
+}
+
+impl Tunnel {
+    pub async fn run<S: Stack>(self, client: OnUpgrade, server: Arc<Server<S>>) -> Option<()> {
+        let mut client = take_back(client, Downstream::into_stream).await?;
+        let (service, target, peer) = match self {
+            Tunnel::Upgraded(service) => return splice(client, take_back(service, |io: Upstream| io.stream).await?).await,
+            Tunnel::Connected { service, target, peer } => (service, target, peer),
+        };
+        let protocol = tokio::select! {
+            biased;
+            spoke = first_byte(&mut client) => {
+                spoke.ok()?;
+                timeout(server.timeouts.head, sniff(&mut client, false)).await.ok()?.ok()?
+            }
+            greeted = greets(&service) => greeted.then_some(Protocol::Other)?,
+        };
+        match protocol {
+            Protocol::Http1 | Protocol::Http2 => {
+                let forward = Forward::new(server.upstreams.clone(), Some(target), Some(service));
+                server.http(client, protocol, peer, forward).await;
+                Some(())
+            }
+            Protocol::Other if target.tls_name.is_some() => {
+                tracing::warn!(destination = target.address.to_string(), "refused clear text that is not HTTP to a --tls-to host");
+                None
+            }
+            Protocol::Tls | Protocol::Other => {
+                server.metrics.traffic.of(peer.direction).opaque.inc();
+                splice(client, service).await
+            }
+        }
+    }
+}
+
+/// The stream that hyper has given up, with what it had already read.
+async fn take_back<Io>(upgrade: OnUpgrade, unwrap: fn(Io) -> Stream) -> Option<Stream>
+where
+    Io: AsyncRead + AsyncWrite + Unpin + 'static,
+{
+    let parts = upgrade.await.ok()?.downcast::<TokioIo<Io>>().ok()?;
+    let mut stream = unwrap(parts.io.into_inner());
+    stream.unread(&parts.read_buf);
+    Some(stream)
+}
+
+async fn first_byte(client: &mut Stream) -> io::Result<()> {
+    if client.has_unread() { Ok(()) } else { client.socket().peek(&mut [0]).await.map(drop) }
+}
+
+/// Waits for the service to speak first, as MySQL and SMTP do. `false` when it closes instead.
+///
+/// HTTP servers also speak unasked: HTTP/2 ones send their settings, and HTTP/1 ones a 408 to a slow
+/// client. Neither may turn the connection into bytes that nothing checks.
+async fn greets(service: &Stream) -> bool {
+    let mut space = [0; 9];
+    let mut pauses = 0..20;
+    loop {
+        let Ok(len @ 1..) = service.socket().peek(&mut space).await else { return false };
+        match space.get(..len).unwrap_or_default() {
+            [0, _, _, 4, 0, 0, 0, 0, 0] => return std::future::pending().await,
+            start if start.starts_with(b"HTTP/") => return false,
+            start if len < space.len() && (b"HTTP/".starts_with(start) || start.starts_with(&[0])) && pauses.next().is_some() => {
+                tokio::time::sleep(Duration::from_millis(10)).await;
+            }
+            _ => return true,
+        }
+    }
+}
+
+/// Copies both ways, passing on a half-close.
+async fn splice(mut client: Stream, mut service: Stream) -> Option<()> {
+    client.keep_alive(KEEP_ALIVE);
+    service.keep_alive(KEEP_ALIVE);
+    copy_bidirectional_with_sizes(&mut client, &mut service, BUFFER, BUFFER).await.ok().map(drop)
+}

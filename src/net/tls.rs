@@ -1,0 +1,95 @@
+//! Mutual TLS between sidecars.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, anyhow, bail};
+use policy_lang::Files;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
+use rustls::server::WebPkiClientVerifier;
+use rustls::{AlertDescription, CertificateError, ClientConfig, Error, RootCertStore, ServerConfig};
+
+#[derive(Clone, Debug)]
+pub struct TlsFiles {
+    pub cert: PathBuf,
+    pub key: PathBuf,
+    pub ca: PathBuf,
+    /// Whether ingress takes only peers with a certificate.
+    pub strict: bool,
+}
+
+pub struct Tls {
+    pub server: Arc<ServerConfig>,
+    pub http1_client: Arc<ClientConfig>,
+    pub http2_client: Arc<ClientConfig>,
+    pub strict: bool,
+}
+
+impl Tls {
+    pub fn load(paths: &TlsFiles, files: &dyn Files) -> anyhow::Result<Tls> {
+        let chain = certificates(&paths.cert, files).context("--tls-cert")?;
+        let key = PrivateKeyDer::from_pem_slice(&pem(&paths.key, files).context("--tls-key")?)
+            .map_err(|_| anyhow!("--tls-key: {} holds no unencrypted PEM private key", paths.key.display()))?;
+        let mut roots = RootCertStore::empty();
+        for root in certificates(&paths.ca, files).context("--tls-ca")? {
+            roots.add(root).with_context(|| format!("--tls-ca: {} holds a certificate that is not valid", paths.ca.display()))?;
+        }
+        let roots = Arc::new(roots);
+        let verifier = WebPkiClientVerifier::builder(roots.clone());
+        let verifier = if paths.strict { verifier } else { verifier.allow_unauthenticated() }.build()?;
+
+        if let Some((own, intermediates)) = chain.split_first() {
+            match verifier.verify_client_cert(own, intermediates, UnixTime::now()) {
+                Err(Error::InvalidCertificate(CertificateError::Expired | CertificateError::ExpiredContext { .. })) => {
+                    bail!("--tls-cert: the certificate in {} has expired", paths.cert.display())
+                }
+                // Peers may trust other CAs than this sidecar does, so this is no error.
+                Err(error) => tracing::warn!(cause = explain(&error), "peers with this --tls-ca will refuse --tls-cert"),
+                Ok(_) => {}
+            }
+        }
+        let unusable = |error| match error {
+            Error::InconsistentKeys(_) => {
+                anyhow!("--tls-key: the key in {} does not match the certificate in {}", paths.key.display(), paths.cert.display())
+            }
+            other => anyhow!("--tls-cert and --tls-key cannot be used: {other}"),
+        };
+        let server = ServerConfig::builder().with_client_cert_verifier(verifier);
+        let mut server = server.with_single_cert(chain.clone(), key.clone_key()).map_err(unusable)?;
+        server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+        let client = ClientConfig::builder().with_root_certificates(roots).with_client_auth_cert(chain, key).map_err(unusable)?;
+        let offering = |protocol: &[u8]| {
+            let mut client = client.clone();
+            client.alpn_protocols = vec![protocol.to_vec()];
+            Arc::new(client)
+        };
+        Ok(Tls { server: Arc::new(server), http1_client: offering(b"http/1.1"), http2_client: offering(b"h2"), strict: paths.strict })
+    }
+}
+
+fn pem(path: &Path, files: &dyn Files) -> anyhow::Result<Vec<u8>> {
+    let bytes = files.read(path).with_context(|| format!("cannot read {}", path.display()))?;
+    Ok(policy_lang::text::to_utf8(&bytes).unwrap_or_default().into_owned())
+}
+
+fn certificates(path: &Path, files: &dyn Files) -> anyhow::Result<Vec<CertificateDer<'static>>> {
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem(path, files)?).collect();
+    found.ok().filter(|found| !found.is_empty()).ok_or_else(|| anyhow!("{} holds no PEM certificate", path.display()))
+}
+
+/// A handshake's failure in words that say what to mend.
+pub fn explain(error: &Error) -> String {
+    use {AlertDescription as Alert, CertificateError as Certificate};
+    match error {
+        Error::InvalidCertificate(Certificate::UnknownIssuer | Certificate::BadSignature) => {
+            "the certificate is from an unknown CA, not from one in --tls-ca".into()
+        }
+        Error::InvalidCertificate(Certificate::Expired | Certificate::ExpiredContext { .. }) => "the peer's certificate has expired".into(),
+        Error::NoCertificatesPresented => "the peer sent no certificate, and --tls-ingress is strict".into(),
+        Error::AlertReceived(Alert::UnknownCA | Alert::DecryptError) => "the peer does not trust the CA of --tls-cert".into(),
+        Error::AlertReceived(Alert::CertificateExpired) => "the peer says that --tls-cert has expired".into(),
+        Error::InvalidMessage(_) => "the peer does not speak TLS".into(),
+        other => format!("TLS failed: {other}"),
+    }
+}
