@@ -7,13 +7,16 @@ use std::time::Duration;
 use http::StatusCode;
 use policy_lang::{Policy, Reason};
 use prometheus::core::Collector;
-use prometheus::{Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry};
+use prometheus::{
+    Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
+};
 
 use crate::net::{Both, Direction};
 
 /// The `policy` of a violation that belongs to none, since the state that would name one cannot be trusted.
 pub const NO_POLICY: &str = "-";
-const DURATION_BUCKETS: [f64; 14] = [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
+const DURATION_BUCKETS: [f64; 14] =
+    [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];
 
 pub struct Metrics {
     registry: Registry,
@@ -26,6 +29,7 @@ pub struct Metrics {
     pub held_requests: IntGauge,
     pub buffered_bytes: IntGauge,
     pub dropped_log_lines: IntCounter,
+    pub dropped_records: IntCounter,
     pub traffic: Both<Traffic>,
 }
 
@@ -79,7 +83,10 @@ pub fn action(blocked: bool) -> &'static str {
 
 impl Metrics {
     pub fn new() -> prometheus::Result<Metrics> {
-        fn add<C: Collector + Clone + 'static>(registry: &Registry, made: prometheus::Result<C>) -> prometheus::Result<C> {
+        fn add<C: Collector + Clone + 'static>(
+            registry: &Registry,
+            made: prometheus::Result<C>,
+        ) -> prometheus::Result<C> {
             made.and_then(|collector| registry.register(Box::new(collector.clone())).map(|()| collector))
         }
         let registry = Registry::new();
@@ -88,12 +95,22 @@ impl Metrics {
         let gauges = |name, help, labels| add(&registry, IntGaugeVec::new(opts(name, help), labels));
         let gauge = |name, help| add(&registry, IntGauge::with_opts(opts(name, help)));
 
-        let requests = counters("requests_total", "Requests answered, by HTTP status.", &["direction", "code"])?;
-        let duration = HistogramOpts::from(opts("request_duration_seconds", "Time from a request's head to its response's head."));
-        let duration = add(&registry, HistogramVec::new(duration.buckets(DURATION_BUCKETS.into()), &["direction"]))?;
+        let requests =
+            counters("requests_total", "Requests answered, by HTTP status.", &["direction", "code"])?;
+        let duration = HistogramOpts::from(opts(
+            "request_duration_seconds",
+            "Time from a request's head to its response's head.",
+        ));
+        let duration =
+            add(&registry, HistogramVec::new(duration.buckets(DURATION_BUCKETS.into()), &["direction"]))?;
         let connections = gauges("open_connections", "Client connections open now.", &["direction"])?;
-        let in_flight = gauges("requests_in_flight", "HTTP/1 requests and HTTP/2 streams open now.", &["direction"])?;
-        let opaque = counters("opaque_connections_total", "Connections passed on as bytes, unchecked.", &["direction"])?;
+        let in_flight =
+            gauges("requests_in_flight", "HTTP/1 requests and HTTP/2 streams open now.", &["direction"])?;
+        let opaque = counters(
+            "opaque_connections_total",
+            "Connections passed on as bytes, unchecked.",
+            &["direction"],
+        )?;
         let traffic = Both::from_fn(|direction| Traffic {
             direction,
             requests: requests.clone(),
@@ -103,17 +120,41 @@ impl Metrics {
             in_flight: in_flight.with_label_values(&[direction.as_str()]),
             opaque: opaque.with_label_values(&[direction.as_str()]),
         });
-        let dropped = IntCounter::with_opts(opts("dropped_log_lines_total", "Log lines dropped because their reader was too slow."));
+        let counter = |name, help| add(&registry, IntCounter::with_opts(opts(name, help)));
         let metrics = Metrics {
-            violations: counters("violations_total", "Violations found by this sidecar.", &["policy", "reason", "action"])?,
-            executions: counters("executions_total", "Executions that this sidecar started, once ended.", &["policy", "verdict"])?,
-            orphans: counters("orphan_calls_total", "Calls that belong inside an execution but came with no context.", &["api"])?,
+            violations: counters(
+                "violations_total",
+                "Violations found by this sidecar.",
+                &["policy", "reason", "action"],
+            )?,
+            executions: counters(
+                "executions_total",
+                "Executions that this sidecar started, once ended.",
+                &["policy", "verdict"],
+            )?,
+            orphans: counters(
+                "orphan_calls_total",
+                "Calls that belong inside an execution but came with no context.",
+                &["api"],
+            )?,
             policy_info: gauges("policy_info", "The policies in force.", &["policy", "fingerprint"])?,
-            reloads: counters("policy_reloads_total", "Attempts to load changed policies or keys.", &["result"])?,
-            refusals: counters("limit_refusals_total", "Connections and requests refused at a limit.", &["limit"])?,
+            reloads: counters(
+                "policy_reloads_total",
+                "Attempts to load changed policies or keys.",
+                &["result"],
+            )?,
+            refusals: counters(
+                "limit_refusals_total",
+                "Connections and requests refused at a limit.",
+                &["limit"],
+            )?,
             held_requests: gauge("held_requests", "Requests whose state is held now.")?,
             buffered_bytes: gauge("buffered_body_bytes", "Bytes of bodies held now to read fields.")?,
-            dropped_log_lines: add(&registry, dropped)?,
+            dropped_log_lines: counter(
+                "dropped_log_lines_total",
+                "Log lines dropped because their reader was too slow.",
+            )?,
+            dropped_records: counter("dropped_records_total", "Events that --record could not write.")?,
             traffic,
             registry,
         };
@@ -160,7 +201,10 @@ impl Metrics {
     }
 
     pub fn refused(&self, limit: Limit) {
-        LIMITS.get(limit as usize).into_iter().for_each(|limit| self.refusals.with_label_values(&[limit]).inc());
+        LIMITS
+            .get(limit as usize)
+            .into_iter()
+            .for_each(|limit| self.refusals.with_label_values(&[limit]).inc());
     }
 
     /// All series in Prometheus's text format.
@@ -172,7 +216,10 @@ impl Metrics {
 impl Traffic {
     fn requests(&self, status: StatusCode) -> Option<&IntCounter> {
         let series = self.by_code.get(usize::from(status.as_u16()) - 100)?;
-        Some(series.get_or_init(|| self.requests.with_label_values(&[self.direction.as_str(), status.as_str()])))
+        Some(
+            series
+                .get_or_init(|| self.requests.with_label_values(&[self.direction.as_str(), status.as_str()])),
+        )
     }
 
     pub fn count(&self, status: StatusCode, took: Duration) {

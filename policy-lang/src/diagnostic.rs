@@ -87,7 +87,12 @@ impl Problem {
     }
 
     /// Offers the closest of `known`, or `otherwise` when none is close.
-    pub fn suggest<'a>(self, name: &str, known: impl IntoIterator<Item = &'a str>, otherwise: String) -> Problem {
+    pub fn suggest<'a>(
+        self,
+        name: &str,
+        known: impl IntoIterator<Item = &'a str>,
+        otherwise: String,
+    ) -> Problem {
         match closest(name, known) {
             Some(near) => self.help(format!("did you mean `{near}`?")),
             None => self.help(otherwise),

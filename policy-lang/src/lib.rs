@@ -32,7 +32,10 @@ pub use api::{Api, ApiId, Apis, Field, FieldSource, Files, NoFiles, ProtoPath, R
 pub use diagnostic::{Diagnostic, Diagnostics, Severity};
 pub use machine::alphabet::{Class, Label};
 pub use machine::expression::Options;
-pub use policy::{Cell, Digest, Entry, Fault, Graph, GraphEdge, GraphNode, Note, Observation, Outcome, Policy, Reason, Run, Size, Slots, Stored};
+pub use policy::{
+    Cell, Digest, Entry, Fault, Graph, GraphEdge, GraphNode, Note, Observation, Outcome, Policy, Reason, Run,
+    Size, Slots, Stored,
+};
 pub use program::Program;
 pub use source::{Location, Source};
 pub use syntax::format::format;

@@ -48,17 +48,24 @@ impl Program {
             }
         }
         if let Some(excess) = policies.get(limits::POLICIES) {
-            report.add(Problem::past_limit(excess.name.span, limits::POLICIES, "policies").help("load fewer files at once"));
+            report.add(
+                Problem::past_limit(excess.name.span, limits::POLICIES, "policies")
+                    .help("load fewer files at once"),
+            );
         }
         if let Some(excess) = apis.get(limits::APIS) {
-            report.add(Problem::past_limit(excess.name.span, limits::APIS, "APIs").help("load fewer files at once"));
+            report.add(
+                Problem::past_limit(excess.name.span, limits::APIS, "APIs").help("load fewer files at once"),
+            );
         }
         report.end_stage(&sources)?;
 
         let apis = check::apis::check(&apis, &schemas, &mut report);
         check::unique(policies.iter().map(|policy| &policy.name), "policies", &mut report);
-        let checked: Vec<_> = policies.iter().filter_map(|policy| check::policy::check(policy, &apis, &mut report)).collect();
-        let tests = tests.iter().map(|test| check::tests::check(test, &apis, &policies, &mut report)).collect();
+        let checked: Vec<_> =
+            policies.iter().filter_map(|policy| check::policy::check(policy, &apis, &mut report)).collect();
+        let tests =
+            tests.iter().map(|test| check::tests::check(test, &apis, &policies, &mut report)).collect();
         report.end_stage(&sources)?;
 
         let (mut budget, mut advice) = (Budget(limits::WORK), Budget(limits::WORK / 4));
@@ -68,7 +75,8 @@ impl Program {
             match Policy::build((checked, written, source), &apis, (&mut budget, &mut advice), &mut report) {
                 Ok(policy) => compiled.extend(policy),
                 Err(TooLarge(limit, what)) => {
-                    let message = format!("policy `{}` is past the limit of {limit} {what}", written.name.text);
+                    let message =
+                        format!("policy `{}` is past the limit of {limit} {what}", written.name.text);
                     let help = "lower its counts, use fewer `&` and `any`, or split it into several policies";
                     report.add(Problem::error(written.name.span, message).help(help));
                 }
@@ -76,7 +84,9 @@ impl Program {
         }
         report.end_stage(&sources)?;
 
-        let watchers_of = |api| (0..compiled.len()).filter(|&place| compiled[place].label(Side::Call, api).is_some()).collect();
+        let watchers_of = |api| {
+            (0..compiled.len()).filter(|&place| compiled[place].label(Side::Call, api).is_some()).collect()
+        };
         let watchers = apis.iter().map(|(api, _)| Some(api)).chain([None]).map(watchers_of).collect();
         let warnings = report.into_warnings(&sources);
         Ok(Program { sources, apis, policies: compiled, watchers, tests, warnings })

@@ -86,7 +86,9 @@ impl Nesting {
             (Side::Call, _) if self.0.len() == MAX_DEPTH => return Err(Malformed::TooDeep),
             (Side::Call, _) => self.0.push(event.api),
             (Side::Ret, Some(&open)) if open == event.api => drop(self.0.pop()),
-            (Side::Ret, Some(&open)) => return Err(Malformed::OutOfOrder { returned: name(event.api), open: name(open) }),
+            (Side::Ret, Some(&open)) => {
+                return Err(Malformed::OutOfOrder { returned: name(event.api), open: name(open) });
+            }
             (Side::Ret, None) => return Err(Malformed::NoCall(name(event.api))),
         }
         Ok(())
@@ -154,7 +156,8 @@ impl<'p> Judge<'p> {
         let findings = program.watching(event.api).iter().filter_map(|&place| {
             let policy = &program.policies()[place];
             let read = |field: usize| event.values.get(field).map_or(Value::Absent, Value::as_borrowed);
-            let seen = policy.observe((policy.label(event.side, event.api)?, event.ok), Slots::ALL, read, digest);
+            let seen =
+                policy.observe((policy.label(event.side, event.api)?, event.ok), Slots::ALL, read, digest);
             self.judge(place, policy, &seen).filter(|finding| self.explains || finding.fault.is_some())
         });
         findings.collect()
@@ -166,13 +169,17 @@ impl<'p> Judge<'p> {
         if is_call && !self.live.contains_key(&place) {
             match policy.entry(event) {
                 Ok(Entry::Stray) if policy.options().strict => {
-                    return Some(Finding { fault: Some(Fault::outside(Reason::NoExecution, event.label)), ..finding });
+                    return Some(Finding {
+                        fault: Some(Fault::outside(Reason::NoExecution, event.label)),
+                        ..finding
+                    });
                 }
                 Ok(Entry::Stray | Entry::Exempt) => return None,
                 entry => finding.fault = entry.err(),
             }
             finding.starts = true;
-            self.live.insert(place, Execution { run: finding.fault.is_none().then(Run::default), open_calls: 0 });
+            self.live
+                .insert(place, Execution { run: finding.fault.is_none().then(Run::default), open_calls: 0 });
         }
         let execution = self.live.get_mut(&place)?;
         execution.open_calls = if is_call { execution.open_calls + 1 } else { execution.open_calls - 1 };

@@ -96,7 +96,10 @@ fn unquote(literal: &str) -> Option<Cow<'_, str>> {
 /// A JSON number in plain decimal, worked out on its digits so that no precision is lost.
 pub(crate) fn canonical_number(number: &str) -> Option<Cow<'_, str>> {
     let (sign, unsigned) = number.strip_prefix('-').map_or(("", number), |rest| ("-", rest));
-    if unsigned.len() <= MAX_PADDING as usize && unsigned.bytes().all(|b| b.is_ascii_digit()) && number != "-0" {
+    if unsigned.len() <= MAX_PADDING as usize
+        && unsigned.bytes().all(|b| b.is_ascii_digit())
+        && number != "-0"
+    {
         return Some(Cow::Borrowed(number));
     }
     let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));

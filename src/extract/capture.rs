@@ -39,8 +39,15 @@ pub enum Sender {
 }
 
 impl Capturer {
-    pub async fn whole(&self, headers: &HeaderMap, body: &mut Body, sender: Sender) -> Result<Captured, Failure> {
-        let length = headers.get(http::header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+    pub async fn whole(
+        &self,
+        headers: &HeaderMap,
+        body: &mut Body,
+        sender: Sender,
+    ) -> Result<Captured, Failure> {
+        let length = headers
+            .get(http::header::CONTENT_LENGTH)
+            .and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
         if !body.is_end_stream() && length.is_some_and(|length| length > self.limit) {
             return Ok(Captured::TooLarge);
         }
@@ -53,25 +60,39 @@ impl Capturer {
     }
 
     pub async fn first_message(&self, body: &mut Body, sender: Sender) -> Result<Captured, Failure> {
-        let declared = |read: &[u8]| read.first_chunk().map(|&[_, a, b, c, d]| u32::from_be_bytes([a, b, c, d]) as usize);
-        let is_enough = |read: &[u8]| declared(read).is_some_and(|len| len > self.limit || read.len() >= GRPC_PREFIX + len);
+        let declared = |read: &[u8]| {
+            read.first_chunk().map(|&[_, a, b, c, d]| u32::from_be_bytes([a, b, c, d]) as usize)
+        };
+        let is_enough = |read: &[u8]| {
+            declared(read).is_some_and(|len| len > self.limit || read.len() >= GRPC_PREFIX + len)
+        };
         let bytes = self.read_until(body, sender, is_enough).await?;
         Ok(match declared(&bytes) {
             _ if bytes.is_empty() => Captured::Nothing,
-            Some(len) if len <= self.limit && bytes.len() >= GRPC_PREFIX + len => Captured::Message(bytes.slice(..GRPC_PREFIX + len)),
+            Some(len) if len <= self.limit && bytes.len() >= GRPC_PREFIX + len => {
+                Captured::Message(bytes.slice(..GRPC_PREFIX + len))
+            }
             _ => Captured::TooLarge,
         })
     }
 
     /// Reads until `is_enough` or the end. `body` then gives the same bytes and trailers as before.
-    pub async fn read_until(&self, body: &mut Body, sender: Sender, is_enough: impl Fn(&[u8]) -> bool) -> Result<Bytes, Failure> {
+    pub async fn read_until(
+        &self,
+        body: &mut Body,
+        sender: Sender,
+        is_enough: impl Fn(&[u8]) -> bool,
+    ) -> Result<Bytes, Failure> {
         // Most bodies come in one piece, which needs no copy and no part of the budget.
         let mut first = Bytes::new();
         let mut joined: Option<Charged> = None;
         while !body.is_end_stream() && !is_enough(joined.as_ref().map_or(&first, |joined| &joined.bytes)) {
             let frame = match sender {
                 Sender::Client(stall) if joined.is_some() => {
-                    let stalled = Failure::Refused(StatusCode::REQUEST_TIMEOUT, "the request's body stalled for --idle-timeout");
+                    let stalled = Failure::Refused(
+                        StatusCode::REQUEST_TIMEOUT,
+                        "the request's body stalled for --idle-timeout",
+                    );
                     tokio::time::timeout(stall, body.frame()).await.map_err(|_| stalled)?
                 }
                 _ => body.frame().await,
@@ -92,7 +113,13 @@ impl Capturer {
             if joined.is_none() && (body.is_end_stream() || is_enough(&data)) {
                 first = data;
             } else {
-                joined.get_or_insert_with(|| Charged { bytes: Vec::new(), charge: 0, metrics: self.metrics.clone() }).append(&data, self.budget)?;
+                joined
+                    .get_or_insert_with(|| Charged {
+                        bytes: Vec::new(),
+                        charge: 0,
+                        metrics: self.metrics.clone(),
+                    })
+                    .append(&data, self.budget)?;
             }
         }
         let bytes = joined.map_or(first, Bytes::from_owner);

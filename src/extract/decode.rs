@@ -15,12 +15,21 @@ const ZSTD_WINDOW: u64 = 8 << 20;
 
 /// `None` when it does not decompress, or is past `limit`.
 pub fn content<'b>(headers: &HeaderMap, body: &'b [u8], limit: usize) -> Option<Cow<'b, [u8]>> {
-    let listed = headers.get_all(CONTENT_ENCODING).into_iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
-    let codings: Vec<&[u8]> = listed.map(<[u8]>::trim_ascii).filter(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case(b"identity")).collect();
+    let listed = headers
+        .get_all(CONTENT_ENCODING)
+        .into_iter()
+        .flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+    let codings: Vec<&[u8]> = listed
+        .map(<[u8]>::trim_ascii)
+        .filter(|coding| !coding.is_empty() && !coding.eq_ignore_ascii_case(b"identity"))
+        .collect();
     if codings.len() > MAX_CODINGS {
         return None;
     }
-    codings.iter().rev().try_fold(Cow::Borrowed(body), |body, coding| inflate(coding, &body, limit).map(Cow::Owned))
+    codings
+        .iter()
+        .rev()
+        .try_fold(Cow::Borrowed(body), |body, coding| inflate(coding, &body, limit).map(Cow::Owned))
 }
 
 /// The message in one gRPC frame.
@@ -28,7 +37,9 @@ pub fn grpc_message<'b>(headers: &HeaderMap, frame: &'b [u8], limit: usize) -> O
     let mut codings = headers.get_all("grpc-encoding").into_iter();
     match (frame.split_at_checked(GRPC_PREFIX)?, codings.next(), codings.next()) {
         (([0, ..], message), ..) => Some(Cow::Borrowed(message)),
-        (([1, ..], message), Some(coding), None) => inflate(coding.as_bytes(), message, limit).map(Cow::Owned),
+        (([1, ..], message), Some(coding), None) => {
+            inflate(coding.as_bytes(), message, limit).map(Cow::Owned)
+        }
         _ => None,
     }
 }
@@ -41,7 +52,9 @@ fn inflate(coding: &[u8], mut packed: &[u8], limit: usize) -> Option<Vec<u8>> {
     };
     match (coding.to_ascii_lowercase().as_slice(), packed) {
         (b"gzip" | b"x-gzip", _) => drain(&mut flate2::bufread::MultiGzDecoder::new(packed))?,
-        (b"deflate", &[method, flags, ..]) if method & 0x0F == 8 && u16::from_be_bytes([method, flags]).is_multiple_of(31) => {
+        (b"deflate", &[method, flags, ..])
+            if method & 0x0F == 8 && u16::from_be_bytes([method, flags]).is_multiple_of(31) =>
+        {
             drain(&mut flate2::bufread::ZlibDecoder::new(packed))?;
         }
         // Some clients leave out the zlib wrapper.
@@ -53,7 +66,10 @@ fn inflate(coding: &[u8], mut packed: &[u8], limit: usize) -> Option<Vec<u8>> {
             let mut frames = ruzstd::decoding::FrameDecoder::new();
             frames.set_max_window_size(ZSTD_WINDOW);
             while !packed.is_empty() {
-                drain(&mut ruzstd::decoding::StreamingDecoder::new_with_decoder(&mut packed, &mut frames).ok()?)?;
+                drain(
+                    &mut ruzstd::decoding::StreamingDecoder::new_with_decoder(&mut packed, &mut frames)
+                        .ok()?,
+                )?;
             }
         }
         _ => return None,

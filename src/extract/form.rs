@@ -25,7 +25,9 @@ pub enum Form<'b> {
 impl<'b> Form<'b> {
     pub fn parse(headers: &HeaderMap, body: &'b [u8]) -> Form<'b> {
         match media_type(headers) {
-            Ok(Some(media)) if media.type_() == mime::MULTIPART => multipart(&media, body).map_or(Form::Unreadable, Form::Multipart),
+            Ok(Some(media)) if media.type_() == mime::MULTIPART => {
+                multipart(&media, body).map_or(Form::Unreadable, Form::Multipart)
+            }
             Ok(Some(media)) if media.subtype() == mime::WWW_FORM_URLENCODED => Form::UrlEncoded(body),
             Ok(Some(_)) => Form::Other(body),
             Ok(None) if !headers.contains_key(http::header::CONTENT_TYPE) => Form::UrlEncoded(body),
@@ -36,7 +38,10 @@ impl<'b> Form<'b> {
     pub fn value(&self, name: &str) -> Value<'static> {
         match self {
             Form::UrlEncoded(body) => url_encoded(body, name).into_owned(),
-            Form::Multipart(parts) => Value::agreed(parts.iter().filter(|(key, _)| key == name).map(|(_, bytes)| Value::borrowed(bytes))).into_owned(),
+            Form::Multipart(parts) => Value::agreed(
+                parts.iter().filter(|(key, _)| key == name).map(|(_, bytes)| Value::borrowed(bytes)),
+            )
+            .into_owned(),
             Form::Other(body) if url_encoded(body, name) == Value::Absent => Value::Absent,
             Form::Other(_) | Form::Unreadable => Value::Unreadable,
         }
@@ -46,7 +51,11 @@ impl<'b> Form<'b> {
 /// Works on bytes, since a lossy decoding to text would make different values equal.
 pub fn url_encoded<'t>(text: &'t [u8], name: &str) -> Value<'t> {
     let pairs = text.split(|&byte| byte == b'&').map(split_pair);
-    Value::agreed(pairs.filter(|(key, _)| *unescape(key) == *name.as_bytes()).map(|(_, value)| Value::Text(unescape(value))))
+    Value::agreed(
+        pairs
+            .filter(|(key, _)| *unescape(key) == *name.as_bytes())
+            .map(|(_, value)| Value::Text(unescape(value))),
+    )
 }
 
 /// What comes before the first `=`, and what after.
@@ -72,12 +81,19 @@ fn multipart(media: &mime::Mime, body: &[u8]) -> Option<Vec<(String, Bytes)>> {
         let mut parts = Vec::new();
         while let Some(part) = reader.next_field().await.ok()? {
             // Services disagree on a part that is encoded, or named in two ways.
-            let is_plain = |coding: &http::HeaderValue| [&b"7bit"[..], b"8bit", b"binary"].iter().any(|plain| coding.as_bytes().eq_ignore_ascii_case(plain));
+            let is_plain = |coding: &http::HeaderValue| {
+                [&b"7bit"[..], b"8bit", b"binary"]
+                    .iter()
+                    .any(|plain| coding.as_bytes().eq_ignore_ascii_case(plain))
+            };
             let dispositions = part.headers().get_all(http::header::CONTENT_DISPOSITION);
             let parameters = dispositions.iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b';'));
             let keys = parameters.map(|parameter| split_pair(parameter).0.trim_ascii().to_ascii_lowercase());
             let names = keys.filter(|key| key == b"name" || key.starts_with(b"name*")).count();
-            if names != 1 || parts.len() == MAX_PARTS || !part.headers().get_all("content-transfer-encoding").iter().all(is_plain) {
+            if names != 1
+                || parts.len() == MAX_PARTS
+                || !part.headers().get_all("content-transfer-encoding").iter().all(is_plain)
+            {
                 return None;
             }
             parts.push((part.name()?.to_owned(), part.bytes().await.ok()?));

@@ -14,9 +14,17 @@ use super::{form, json};
 /// All of a call or a return but its body.
 #[derive(Clone, Copy)]
 pub enum Head<'m> {
-    Call { uri: &'m Uri, headers: &'m HeaderMap },
+    Call {
+        uri: &'m Uri,
+        headers: &'m HeaderMap,
+    },
     /// `status` is a gRPC code for gRPC.
-    Ret { status: u16, ok: bool, headers: &'m HeaderMap, trailers: Option<&'m HeaderMap> },
+    Ret {
+        status: u16,
+        ok: bool,
+        headers: &'m HeaderMap,
+        trailers: Option<&'m HeaderMap>,
+    },
 }
 
 impl<'m> Head<'m> {
@@ -35,7 +43,9 @@ impl<'m> Head<'m> {
             (FieldSource::Status, Head::Ret { status, .. }) => Value::owned(status.to_string()),
             (FieldSource::Ok, _) => Value::borrowed(if self.ok() { "true" } else { "false" }),
             (FieldSource::Header(name), _) => self.header(name),
-            (FieldSource::Query(name), Head::Call { uri, .. }) => form::url_encoded(uri.query().unwrap_or_default().as_bytes(), name),
+            (FieldSource::Query(name), Head::Call { uri, .. }) => {
+                form::url_encoded(uri.query().unwrap_or_default().as_bytes(), name)
+            }
             (FieldSource::Path(name), Head::Call { uri, .. }) => apis.path_value(found, name, uri.path()),
             (FieldSource::Cookie(name), _) => self.cookie(name),
             (FieldSource::Bearer, _) => self.bearer(),
@@ -52,27 +62,51 @@ impl<'m> Head<'m> {
             Head::Ret { trailers, .. } => (trailers, None),
             Head::Call { uri, .. } => (None, uri.authority().filter(|_| name == "host")),
         };
-        let lines = self.headers().get_all(name).into_iter().chain(trailers.into_iter().flat_map(|trailers| trailers.get_all(name)));
-        let value = Value::agreed(lines.map(|line| line.as_bytes().trim_ascii()).chain(authority.map(|a| a.as_str().as_bytes())).map(Value::borrowed));
+        let lines = self
+            .headers()
+            .get_all(name)
+            .into_iter()
+            .chain(trailers.into_iter().flat_map(|trailers| trailers.get_all(name)));
+        let value = Value::agreed(
+            lines
+                .map(|line| line.as_bytes().trim_ascii())
+                .chain(authority.map(|a| a.as_str().as_bytes()))
+                .map(Value::borrowed),
+        );
         // CGI, WSGI and Rack give a service `X_User` and `X-User` under one name.
         let dashed = |byte: u8| if byte == b'_' { b'-' } else { byte };
-        let is_twin = |other: &str| other.len() == name.len() && other != name && other.bytes().map(dashed).eq(name.bytes().map(dashed));
+        let is_twin = |other: &str| {
+            other.len() == name.len()
+                && other != name
+                && other.bytes().map(dashed).eq(name.bytes().map(dashed))
+        };
         let mut twins = self.headers().iter().filter(|(other, _)| is_twin(other.as_str()));
         if twins.any(|(_, line)| Some(line.as_bytes()) != value.text()) { Value::Unreadable } else { value }
     }
 
     fn cookie(self, name: &str) -> Value<'m> {
         // What follows the first pair of a `Set-Cookie` is its attributes.
-        let (header, pairs_a_line) = if matches!(self, Head::Call { .. }) { (COOKIE, usize::MAX) } else { (SET_COOKIE, 1) };
+        let (header, pairs_a_line) =
+            if matches!(self, Head::Call { .. }) { (COOKIE, usize::MAX) } else { (SET_COOKIE, 1) };
         let lines = self.headers().get_all(header).into_iter();
-        let pairs = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b';').take(pairs_a_line)).map(form::split_pair);
-        Value::agreed(pairs.filter(|(key, _)| key.trim_ascii() == name.as_bytes()).map(|(_, value)| cookie_value(value.trim_ascii())))
+        let pairs = lines
+            .flat_map(|line| line.as_bytes().split(|&byte| byte == b';').take(pairs_a_line))
+            .map(form::split_pair);
+        Value::agreed(
+            pairs
+                .filter(|(key, _)| key.trim_ascii() == name.as_bytes())
+                .map(|(_, value)| cookie_value(value.trim_ascii())),
+        )
     }
 
     fn bearer(self) -> Value<'m> {
-        Value::agreed(self.headers().get_all(AUTHORIZATION).into_iter().map(|line| match line.as_bytes().split_at_checked("bearer".len()) {
-            Some((scheme, token @ [b' ' | b'\t', ..])) if scheme.eq_ignore_ascii_case(b"bearer") => Value::borrowed(token.trim_ascii()),
-            _ => Value::Absent,
+        Value::agreed(self.headers().get_all(AUTHORIZATION).into_iter().map(|line| {
+            match line.as_bytes().split_at_checked("bearer".len()) {
+                Some((scheme, token @ [b' ' | b'\t', ..])) if scheme.eq_ignore_ascii_case(b"bearer") => {
+                    Value::borrowed(token.trim_ascii())
+                }
+                _ => Value::Absent,
+            }
         }))
     }
 }
@@ -83,7 +117,9 @@ fn cookie_value(written: &[u8]) -> Value<'_> {
     let (mut plain, mut rest) = (Vec::new(), inner);
     loop {
         let (byte, tail) = match rest {
-            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', tail @ ..] => ((a & 3) << 6 | (b & 7) << 3 | (c & 7), tail),
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', tail @ ..] => {
+                ((a & 3) << 6 | (b & 7) << 3 | (c & 7), tail)
+            }
             [b'\\', byte, tail @ ..] | [byte, tail @ ..] => (*byte, tail),
             [] => return Value::owned(Cow::from(percent_decode(&plain))),
         };

@@ -115,7 +115,8 @@ impl<'de> Visitor<'de> for Members<'_> {
         while let Some((key, value)) = members.next_entry::<&RawValue, &RawValue>()? {
             let key = Value::from_json(key.get());
             let Some(key) = key.text().and_then(|key| str::from_utf8(key).ok()) else { continue };
-            match self.paths.children.iter().enumerate().find(|(_, child)| folded(&child.key).eq(folded(key))) {
+            match self.paths.children.iter().enumerate().find(|(_, child)| folded(&child.key).eq(folded(key)))
+            {
                 Some((place, child)) if seen.contains(&place) => child.paths.read_again(value, self.values),
                 Some((place, child)) => {
                     seen.push(place);
@@ -141,17 +142,21 @@ impl<'de> Visitor<'de> for Members<'_> {
 
 /// Unicode is known by its bytes. Only other text goes by the declared charset.
 fn as_text<'b>(headers: &HeaderMap, body: &'b [u8]) -> Option<Cow<'b, str>> {
-    let has_charset = headers.get_all(http::header::CONTENT_TYPE).iter().any(|line| line.as_bytes().contains(&b';'));
+    let has_charset =
+        headers.get_all(http::header::CONTENT_TYPE).iter().any(|line| line.as_bytes().contains(&b';'));
     let media = if has_charset { media_type(headers).ok()? } else { None };
     let charset = media.as_ref().and_then(|media| media.get_param(mime::CHARSET));
     let declared = match charset.map(|charset| charset.as_str().to_ascii_lowercase()) {
         // A charset that nothing here knows, such as UTF-7, may spell other keys with the same bytes.
-        Some(label) if !label.starts_with("utf-32") => Some(encoding_rs::Encoding::for_label(label.as_bytes())?),
+        Some(label) if !label.starts_with("utf-32") => {
+            Some(encoding_rs::Encoding::for_label(label.as_bytes())?)
+        }
         _ => None,
     };
     match text::to_utf8(body)? {
         Cow::Owned(converted) => String::from_utf8(converted).ok().map(Cow::Owned),
-        Cow::Borrowed(bytes) => (str::from_utf8(bytes).ok().map(Cow::Borrowed)).or_else(|| declared?.decode_without_bom_handling_and_without_replacement(bytes)),
+        Cow::Borrowed(bytes) => (str::from_utf8(bytes).ok().map(Cow::Borrowed))
+            .or_else(|| declared?.decode_without_bom_handling_and_without_replacement(bytes)),
     }
 }
 
@@ -159,7 +164,8 @@ fn as_text<'b>(headers: &HeaderMap, body: &'b [u8]) -> Option<Cow<'b, str>> {
 fn quote_non_finite(json: &str) -> Option<String> {
     let (mut out, mut rest, mut in_string) = (String::with_capacity(json.len()), json, false);
     while let Some(next) = rest.chars().next() {
-        let word = ["NaN", "Infinity", "-Infinity"].into_iter().find(|word| !in_string && rest.starts_with(word));
+        let word =
+            ["NaN", "Infinity", "-Infinity"].into_iter().find(|word| !in_string && rest.starts_with(word));
         let len = match (word, next) {
             (Some(word), _) => word.len(),
             (None, '\\') => 2,

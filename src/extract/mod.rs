@@ -53,9 +53,15 @@ impl BodyReader {
         for (field, value) in self.fields.iter().zip(&mut values) {
             *value = match &field.source {
                 FieldSource::Body if !body.is_empty() => Value::owned(&*body),
-                FieldSource::Form(name) => form.get_or_insert_with(|| form::Form::parse(headers, &body)).value(name),
+                FieldSource::Form(name) => {
+                    form.get_or_insert_with(|| form::Form::parse(headers, &body)).value(name)
+                }
                 FieldSource::Proto(_) if !is_message => Value::Unreadable,
-                FieldSource::Proto(path) => proto::value(message.get_or_insert_with(|| proto::parse(headers, path, &body)), path, &body),
+                FieldSource::Proto(path) => proto::value(
+                    message.get_or_insert_with(|| proto::parse(headers, path, &body)),
+                    path,
+                    &body,
+                ),
                 _ => continue,
             };
         }

@@ -20,7 +20,9 @@ pub fn parse(headers: &HeaderMap, path: &ProtoPath, message: &[u8]) -> Option<Dy
 
 pub fn value(parsed: &Option<DynamicMessage>, path: &ProtoPath, wire: &[u8]) -> Value<'static> {
     match parsed {
-        Some(message) if is_given_once(wire, &path.steps) == Some(true) => follow(message, &path.steps).unwrap_or_default(),
+        Some(message) if is_given_once(wire, &path.steps) == Some(true) => {
+            follow(message, &path.steps).unwrap_or_default()
+        }
         _ => Value::Unreadable,
     }
 }
@@ -46,7 +48,8 @@ fn follow(message: &DynamicMessage, steps: &Steps) -> Option<Value<'static>> {
     };
     Some(match picked {
         Proto::String(text) => Value::owned(text.as_str()),
-        other => to_json(other, &kind).map_or(Value::Unreadable, |json| Value::from_json(&json.to_string()).into_owned()),
+        other => to_json(other, &kind)
+            .map_or(Value::Unreadable, |json| Value::from_json(&json.to_string()).into_owned()),
     })
 }
 
@@ -63,7 +66,9 @@ fn key_text(key: &MapKey) -> String {
 
 fn to_json(value: &Proto, kind: &Kind) -> Option<serde_json::Value> {
     // By way of its shortest spelling, so that the float 0.1 equals the JSON 0.1.
-    let float = |text: String| text.parse::<serde_json::Number>().map_or_else(|_| text.replace("inf", "Infinity").into(), Into::into);
+    let float = |text: String| {
+        text.parse::<serde_json::Number>().map_or_else(|_| text.replace("inf", "Infinity").into(), Into::into)
+    };
     Some(match value {
         Proto::Bool(value) => (*value).into(),
         Proto::I32(value) => (*value).into(),
@@ -74,9 +79,14 @@ fn to_json(value: &Proto, kind: &Kind) -> Option<serde_json::Value> {
         Proto::F64(value) => float(value.to_string()),
         Proto::String(text) => text.as_str().into(),
         Proto::Bytes(bytes) => STANDARD.encode(bytes).into(),
-        Proto::EnumNumber(number) => kind.as_enum()?.get_value(*number).map_or_else(|| (*number).into(), |known| known.name().into()),
+        Proto::EnumNumber(number) => {
+            kind.as_enum()?.get_value(*number).map_or_else(|| (*number).into(), |known| known.name().into())
+        }
         Proto::List(items) => items.iter().map(|item| to_json(item, kind)).collect::<Option<_>>()?,
-        Proto::Map(entries) => entries.iter().map(|(key, item)| Some((key_text(key), to_json(item, kind)?))).collect::<Option<_>>()?,
+        Proto::Map(entries) => entries
+            .iter()
+            .map(|(key, item)| Some((key_text(key), to_json(item, kind)?)))
+            .collect::<Option<_>>()?,
         Proto::Message(message) => {
             let options = SerializeOptions::new().stringify_64_bit_integers(false).use_proto_field_name(true);
             message.serialize_with_options(serde_json::value::Serializer, &options).ok()?
@@ -100,7 +110,9 @@ fn is_given_once(wire: &[u8], steps: &Steps) -> Option<bool> {
     }
     match (field.is_list(), rest.is_empty()) {
         (true, true) => Some(true),
-        (true, false) => found.get(selector.as_ref()?.parse::<usize>().ok()?).map_or(Some(true), |item| is_given_once(item, rest)),
+        (true, false) => found
+            .get(selector.as_ref()?.parse::<usize>().ok()?)
+            .map_or(Some(true), |item| is_given_once(item, rest)),
         (false, true) => Some(found.iter().all(|other| Some(other) == found.first())),
         // Occurrences of a message are merged, which is what joining their bytes does.
         (false, false) => is_given_once(&found.concat(), rest),
@@ -118,7 +130,8 @@ fn occurrences(mut wire: &[u8], number: u32) -> Option<Vec<&[u8]>> {
             WireType::SixtyFourBit => 8,
             WireType::LengthDelimited => usize::try_from(decode_varint(&mut wire).ok()?).ok()?,
             WireType::StartGroup => {
-                prost_reflect::prost::encoding::skip_field(wire_type, tag, &mut wire, Default::default()).ok()?;
+                prost_reflect::prost::encoding::skip_field(wire_type, tag, &mut wire, Default::default())
+                    .ok()?;
                 continue;
             }
             WireType::EndGroup => return None,

@@ -56,7 +56,9 @@ impl Failure {
             return Failure::Client;
         }
         match causes(error).find_map(|cause| cause.downcast_ref::<h2::Error>()) {
-            Some(h2) if h2.is_reset() && h2.is_remote() => Failure::Reset(h2.reason().unwrap_or(h2::Reason::INTERNAL_ERROR)),
+            Some(h2) if h2.is_reset() && h2.is_remote() => {
+                Failure::Reset(h2.reason().unwrap_or(h2::Reason::INTERNAL_ERROR))
+            }
             _ => Failure::Lost(describe(error)),
         }
     }
@@ -88,7 +90,8 @@ impl Failure {
 /// `error` and what led to it, looking inside I/O errors too.
 pub fn causes<'e>(error: &'e (dyn Error + 'static)) -> impl Iterator<Item = &'e (dyn Error + 'static)> {
     std::iter::successors(Some(error), |&error| {
-        let io = error.downcast_ref::<std::io::Error>().or_else(|| error.downcast_ref::<h2::Error>()?.get_io());
+        let io =
+            error.downcast_ref::<std::io::Error>().or_else(|| error.downcast_ref::<h2::Error>()?.get_io());
         io.and_then(|io| io.get_ref()).map(|inner| inner as _).or_else(|| error.source())
     })
 }
@@ -113,8 +116,12 @@ pub fn grpc_code_of(status: StatusCode) -> u16 {
 
 /// Whether these are the headers of a gRPC message. gRPC-Web is plain HTTP.
 pub fn is_grpc(headers: &HeaderMap) -> bool {
-    let parts = headers.get(CONTENT_TYPE).and_then(|value| value.as_bytes().split_at_checked("application/grpc".len()));
-    parts.is_some_and(|(start, rest)| start.eq_ignore_ascii_case(b"application/grpc") && matches!(rest.first(), None | Some(b'+' | b';')))
+    let parts = headers
+        .get(CONTENT_TYPE)
+        .and_then(|value| value.as_bytes().split_at_checked("application/grpc".len()));
+    parts.is_some_and(|(start, rest)| {
+        start.eq_ignore_ascii_case(b"application/grpc") && matches!(rest.first(), None | Some(b'+' | b';'))
+    })
 }
 
 /// A response of the sidecar's own, before it is put in the client's protocol.
@@ -151,11 +158,15 @@ impl Answer {
     }
 
     pub fn into_trailers(self) -> HeaderMap {
-        let members: Vec<String> = self.members.iter().map(|(name, value)| format!("{name}={value}")).collect();
-        let message = if members.is_empty() { self.detail } else { format!("{} ({})", self.detail, members.join(" ")) };
+        let members: Vec<String> =
+            self.members.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        let message =
+            if members.is_empty() { self.detail } else { format!("{} ({})", self.detail, members.join(" ")) };
         let mut trailers = self.headers;
         trailers.insert(GRPC_STATUS, self.grpc_code.into());
-        if let Ok(message) = HeaderValue::try_from(utf8_percent_encode(&message, GRPC_MESSAGE_ESCAPES).to_string()) {
+        if let Ok(message) =
+            HeaderValue::try_from(utf8_percent_encode(&message, GRPC_MESSAGE_ESCAPES).to_string())
+        {
             trailers.insert(GRPC_MESSAGE, message);
         }
         trailers

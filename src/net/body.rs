@@ -50,7 +50,11 @@ impl Body {
 
     /// Puts back the bytes that were read from this body.
     pub fn unread(&mut self, bytes: Bytes) {
-        self.front = if self.front.is_empty() { bytes } else { [bytes, std::mem::take(&mut self.front)].concat().into() };
+        self.front = if self.front.is_empty() {
+            bytes
+        } else {
+            [bytes, std::mem::take(&mut self.front)].concat().into()
+        };
     }
 
     /// Keeps the request counted as in flight for as long as this body lives.
@@ -61,7 +65,10 @@ impl Body {
 
 impl From<Incoming> for Body {
     fn from(incoming: Incoming) -> Body {
-        Body { rest: if incoming.is_end_stream() { Rest::End } else { Rest::Incoming(incoming) }, ..Body::default() }
+        Body {
+            rest: if incoming.is_end_stream() { Rest::End } else { Rest::Incoming(incoming) },
+            ..Body::default()
+        }
     }
 }
 

@@ -41,7 +41,10 @@ impl Dialer {
             Address::Name(name, port) => self.in_time(lookup_host((name.as_str(), *port))).await?.collect(),
         };
         if candidates.iter().any(|&candidate| self.is_own_egress(candidate)) {
-            return Err(Failure::Refused(StatusCode::LOOP_DETECTED, "the destination is this sidecar's own egress port"));
+            return Err(Failure::Refused(
+                StatusCode::LOOP_DETECTED,
+                "the destination is this sidecar's own egress port",
+            ));
         }
         let mut result = Err(Failure::Unreachable("the name has no address".into()));
         for candidate in candidates {
@@ -58,17 +61,23 @@ impl Dialer {
         let Some(name) = &target.tls_name else { return Ok(stream) };
         let unusable = |why: &str| Failure::Unreachable(why.into());
         let tls = self.tls.load_full().ok_or_else(|| unusable("TLS is not set up"))?;
-        let name = ServerName::try_from(name.clone()).map_err(|_| unusable("no certificate can be for this host name"))?;
+        let name = ServerName::try_from(name.clone())
+            .map_err(|_| unusable("no certificate can be for this host name"))?;
         let connector = TlsConnector::from(if http2 { &tls.http2_client } else { &tls.http1_client }.clone());
         self.in_time(connector.connect(name, stream)).await.map(Stream::tls)
     }
 
     async fn in_time<T>(&self, attempt: impl Future<Output = io::Result<T>>) -> Result<T, Failure> {
-        timeout(self.timeout, attempt).await.map_err(|_| Failure::ConnectTimeout)?.map_err(|error| Failure::Unreachable(describe(&error)))
+        timeout(self.timeout, attempt)
+            .await
+            .map_err(|_| Failure::ConnectTimeout)?
+            .map_err(|error| Failure::Unreachable(describe(&error)))
     }
 
     fn is_own_egress(&self, address: SocketAddr) -> bool {
         let ip = address.ip().to_canonical();
-        self.egress.is_some_and(|egress| egress.port() == address.port() && (ip == egress.ip() || ip.is_unspecified()))
+        self.egress.is_some_and(|egress| {
+            egress.port() == address.port() && (ip == egress.ip() || ip.is_unspecified())
+        })
     }
 }

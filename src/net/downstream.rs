@@ -128,7 +128,8 @@ impl Downstream {
             // In the middle of a response there is nothing to send ahead.
             self.stream.keep_alive(Duration::from_secs(5));
         }
-        let (timer, pause) = self.watch.get_or_insert_with(|| (Box::pin(sleep(Duration::ZERO)), Duration::from_millis(1)));
+        let (timer, pause) =
+            self.watch.get_or_insert_with(|| (Box::pin(sleep(Duration::ZERO)), Duration::from_millis(1)));
         loop {
             self.stream.socket().take_error()?.map_or(Ok(()), Err)?;
             if timer.as_mut().poll(cx).is_pending() {
@@ -155,7 +156,11 @@ impl Downstream {
 }
 
 impl AsyncRead for Downstream {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         ready!(Pin::new(&mut self.stream).poll_read(cx, buf))?;
         if !self.activity.is_busy() && !self.activity.reading_head.swap(true, Relaxed) {
             self.activity.touch();
@@ -172,7 +177,11 @@ impl AsyncWrite for Downstream {
         Pin::new(&mut self.stream).poll_write(cx, buf)
     }
 
-    fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bufs: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         if std::mem::take(&mut self.sent_ahead) {
             return Poll::Ready(Ok(1));
         }
@@ -198,11 +207,15 @@ impl AsyncWrite for Downstream {
         if this.linger.is_none() {
             ready!(Pin::new(&mut this.stream).poll_shutdown(cx))?;
         }
-        let (silence, end) = this.linger.get_or_insert_with(|| (Box::pin(sleep(LINGER_SILENCE)), Instant::now() + LINGER_TOTAL));
+        let (silence, end) = this
+            .linger
+            .get_or_insert_with(|| (Box::pin(sleep(LINGER_SILENCE)), Instant::now() + LINGER_TOTAL));
         let mut space = [MaybeUninit::uninit(); 16 << 10];
         while silence.as_mut().poll(cx).is_pending() {
             let mut dropped = ReadBuf::uninit(&mut space);
-            if ready!(Pin::new(&mut this.stream).poll_read(cx, &mut dropped)).is_err() || dropped.filled().is_empty() {
+            if ready!(Pin::new(&mut this.stream).poll_read(cx, &mut dropped)).is_err()
+                || dropped.filled().is_empty()
+            {
                 break;
             }
             silence.as_mut().reset((Instant::now() + LINGER_SILENCE).min(*end));

@@ -1,6 +1,7 @@
 //! Finds where a request goes, and sends it there in the protocol that it came in.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
@@ -20,6 +21,10 @@ use super::{Body, Failure, Pending, authorities, hop, http1, http2};
 /// Destinations that one client connection keeps at hand. Past it, they are looked up again.
 const MAX_LINK_DESTINATIONS: usize = 256;
 
+/// Marks a response that did not come over loopback.
+#[derive(Clone, Copy)]
+pub struct Remote;
+
 /// All that the sidecar's outgoing connections share.
 pub struct Upstreams {
     pub dialer: Dialer,
@@ -37,9 +42,13 @@ impl Upstreams {
     pub(super) fn target(&self, authority: &str, default_port: u16) -> Result<Target, Failure> {
         let routed = HostRoute::find(&self.routes, authority).map(|route| route.address.clone());
         let address = routed.or_else(|| Address::from_authority(authority, Some(default_port)));
-        let address = address.ok_or(Failure::Refused(StatusCode::BAD_REQUEST, "the request names no valid host"))?;
+        let address =
+            address.ok_or(Failure::Refused(StatusCode::BAD_REQUEST, "the request names no valid host"))?;
         let needs_tls = self.tls_to.iter().any(|pattern| pattern.matches(authority));
-        Ok(Target { address, tls_name: needs_tls.then(|| host_of(authority).trim_end_matches('.').to_ascii_lowercase()) })
+        Ok(Target {
+            address,
+            tls_name: needs_tls.then(|| host_of(authority).trim_end_matches('.').to_ascii_lowercase()),
+        })
     }
 
     /// Closes idle connections, for as long as the sidecar runs.
@@ -73,7 +82,8 @@ struct Link {
 
 impl Forward {
     pub(super) fn new(upstreams: Arc<Upstreams>, fixed: Option<Target>, opened: Option<Stream>) -> Forward {
-        let mut link = Link { upstreams, fixed: None, by_authority: Mutex::default(), opened: Mutex::new(opened) };
+        let mut link =
+            Link { upstreams, fixed: None, by_authority: Mutex::default(), opened: Mutex::new(opened) };
         link.fixed = fixed.map(|target| link.destination(target));
         Forward(Arc::new(link))
     }
@@ -102,38 +112,54 @@ impl Link {
             }
         };
         if request.uri().scheme() == Some(&Scheme::HTTPS) {
-            return Err(Failure::Refused(StatusCode::BAD_REQUEST, "egress takes http:// URLs; for https://, use CONNECT"));
+            return Err(Failure::Refused(
+                StatusCode::BAD_REQUEST,
+                "egress takes http:// URLs; for https://, use CONNECT",
+            ));
         }
         Ok(destination)
     }
 
-    async fn dial(&self, target: &Target, http2: bool) -> Result<Stream, Failure> {
-        let dialer = &self.upstreams.dialer;
+    async fn dial(&self, destination: &Destination, http2: bool) -> Result<Stream, Failure> {
+        let (dialer, target) = (&self.upstreams.dialer, &destination.target);
         let opened = self.opened.lock().take();
         let stream = match opened {
             Some(stream) => stream,
             None => dialer.connect(&target.address).await?,
         };
+        if !stream.socket().peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback()) {
+            destination.http1.is_remote.store(true, Relaxed);
+        }
         dialer.secure(stream, target, http2).await
     }
 
     async fn send(self: Arc<Self>, mut request: Request<Body>) -> Result<Response<Body>, Failure> {
         let destination = self.route(&request)?;
         let target = &destination.target;
-        let result = if request.version() == Version::HTTP_2 {
-            Box::pin(destination.http2.send(request, || self.dial(target, true))).await
+        let mut result = if request.version() == Version::HTTP_2 {
+            Box::pin(destination.http2.send(request, || self.dial(&destination, true))).await
         } else {
             let offers_upgrade = request.headers().contains_key(UPGRADE);
             to_origin_form(&mut request, &target.address);
-            destination.http1.send(request, || self.dial(target, false)).await.and_then(|mut response| {
-                hop::prepare_response(response.status(), response.headers_mut(), offers_upgrade)?;
-                // A service that speaks 1.0 must not cost the client its keep-alive.
-                *response.version_mut() = Version::HTTP_11;
-                Ok(response)
-            })
+            destination.http1.send(request, || self.dial(&destination, false)).await.and_then(
+                |mut response| {
+                    hop::prepare_response(response.status(), response.headers_mut(), offers_upgrade)?;
+                    // A service that speaks 1.0 must not cost the client its keep-alive.
+                    *response.version_mut() = Version::HTTP_11;
+                    Ok(response)
+                },
+            )
         };
-        if let Err(failure @ (Failure::Unreachable(_) | Failure::ConnectTimeout | Failure::Lost(_))) = &result {
-            tracing::warn!(destination = target.address.to_string(), cause = failure.to_string(), "a request failed");
+        if let (Ok(response), true) = (&mut result, destination.http1.is_remote.load(Relaxed)) {
+            response.extensions_mut().insert(Remote);
+        }
+        if let Err(failure @ (Failure::Unreachable(_) | Failure::ConnectTimeout | Failure::Lost(_))) = &result
+        {
+            tracing::warn!(
+                destination = target.address.to_string(),
+                cause = failure.to_string(),
+                "a request failed"
+            );
         }
         result
     }
@@ -142,13 +168,15 @@ impl Link {
 fn to_origin_form(request: &mut Request<Body>, address: &Address) {
     *request.version_mut() = Version::HTTP_11;
     if !request.headers().contains_key(HOST) {
-        let host = request.uri().authority().map_or_else(|| address.to_string(), |authority| authority.to_string());
+        let host =
+            request.uri().authority().map_or_else(|| address.to_string(), |authority| authority.to_string());
         let host = HeaderValue::try_from(host.rsplit('@').next().unwrap_or_default());
         request.headers_mut().extend(host.ok().map(|host| (HOST, host)));
     }
     if request.uri().authority().is_some() {
         let uri = request.uri();
-        let target = uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path()));
+        let target =
+            uri.query().map_or_else(|| uri.path().to_owned(), |query| format!("{}?{query}", uri.path()));
         *request.uri_mut() = Uri::try_from(target).unwrap_or_default();
     }
 }

@@ -11,7 +11,8 @@ use super::Failure;
 const HTTP_CARRIERS: [&str; 5] = ["h2", "h2c", "http", "tls", "spdy"];
 
 fn list<'h>(headers: &'h HeaderMap, name: &HeaderName) -> impl Iterator<Item = &'h [u8]> + use<'h> {
-    let items = headers.get_all(name).into_iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
+    let items =
+        headers.get_all(name).into_iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
     items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
 }
 
@@ -25,8 +26,14 @@ pub fn prepare_request<B>(request: &mut Request<B>) -> Result<bool, Failure> {
     if !has_hop_headers(headers) {
         return Ok(false);
     }
-    if list(headers, &TRANSFER_ENCODING).zip(0..).any(|(coding, at)| at > 0 || !coding.eq_ignore_ascii_case(b"chunked")) {
-        return Err(Failure::Refused(StatusCode::NOT_IMPLEMENTED, "the only transfer coding supported is chunked"));
+    if list(headers, &TRANSFER_ENCODING)
+        .zip(0..)
+        .any(|(coding, at)| at > 0 || !coding.eq_ignore_ascii_case(b"chunked"))
+    {
+        return Err(Failure::Refused(
+            StatusCode::NOT_IMPLEMENTED,
+            "the only transfer coding supported is chunked",
+        ));
     }
     let upgrade = upgrade_of(headers).filter(|_| version == Version::HTTP_11);
     let wants_trailers = list(headers, &TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
@@ -38,7 +45,11 @@ pub fn prepare_request<B>(request: &mut Request<B>) -> Result<bool, Failure> {
 }
 
 /// Strips a response. Fails when it switches to a protocol that was not offered to it.
-pub fn prepare_response(status: StatusCode, headers: &mut HeaderMap, upgrade_offered: bool) -> Result<(), Failure> {
+pub fn prepare_response(
+    status: StatusCode,
+    headers: &mut HeaderMap,
+    upgrade_offered: bool,
+) -> Result<(), Failure> {
     let switches = status == StatusCode::SWITCHING_PROTOCOLS;
     let upgrade = if switches { tunnelled_protocols(headers) } else { None };
     if switches && !(upgrade_offered && upgrade.is_some()) {
@@ -51,7 +62,8 @@ pub fn prepare_response(status: StatusCode, headers: &mut HeaderMap, upgrade_off
 }
 
 fn is_hop_header(name: &HeaderName) -> bool {
-    [CONNECTION, UPGRADE, TE, PROXY_AUTHORIZATION].contains(name) || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+    [CONNECTION, UPGRADE, TE, PROXY_AUTHORIZATION].contains(name)
+        || matches!(name.as_str(), "keep-alive" | "proxy-connection")
 }
 
 fn has_hop_headers(headers: &HeaderMap) -> bool {
@@ -59,7 +71,9 @@ fn has_hop_headers(headers: &HeaderMap) -> bool {
 }
 
 fn upgrade_of(headers: &HeaderMap) -> Option<HeaderValue> {
-    list(headers, &CONNECTION).any(|option| option.eq_ignore_ascii_case(b"upgrade")).then(|| tunnelled_protocols(headers))?
+    list(headers, &CONNECTION)
+        .any(|option| option.eq_ignore_ascii_case(b"upgrade"))
+        .then(|| tunnelled_protocols(headers))?
 }
 
 fn tunnelled_protocols(headers: &HeaderMap) -> Option<HeaderValue> {
@@ -73,10 +87,15 @@ fn tunnelled_protocols(headers: &HeaderMap) -> Option<HeaderValue> {
 
 fn strip(headers: &mut HeaderMap, upgrade: Option<HeaderValue>) {
     // Naming these in `Connection` must not change a message's framing or shake off its state.
-    let is_protected = |name: &HeaderName| [HOST, CONTENT_LENGTH, TRANSFER_ENCODING].contains(name) || name.as_str().starts_with("x-safenom-");
-    let is_named = |name: &HeaderName| list(headers, &CONNECTION).any(|option| option.eq_ignore_ascii_case(name.as_ref()));
+    let is_protected = |name: &HeaderName| {
+        [HOST, CONTENT_LENGTH, TRANSFER_ENCODING].contains(name) || name.as_str().starts_with("x-safenom-")
+    };
+    let is_named = |name: &HeaderName| {
+        list(headers, &CONNECTION).any(|option| option.eq_ignore_ascii_case(name.as_ref()))
+    };
     let names_others = list(headers, &CONNECTION).any(|option| !option.eq_ignore_ascii_case(b"keep-alive"));
-    let stops_here = |name: &&HeaderName| is_hop_header(name) || (names_others && is_named(name) && !is_protected(name));
+    let stops_here =
+        |name: &&HeaderName| is_hop_header(name) || (names_others && is_named(name) && !is_protected(name));
     let dropped: SmallVec<[HeaderName; 4]> = headers.keys().filter(stops_here).cloned().collect();
     dropped.iter().for_each(|name| drop(headers.remove(name)));
     if headers.contains_key(TRANSFER_ENCODING) {

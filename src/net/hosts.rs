@@ -72,7 +72,9 @@ impl HostRoute {
     pub fn find<'r>(routes: &'r [HostRoute], authority: &str) -> Option<&'r HostRoute> {
         let host = host_of(authority).trim_end_matches('.');
         let port = authority.parse::<Authority>().ok()?.port_u16().unwrap_or(80);
-        let fits = |route: &&HostRoute| route.host.eq_ignore_ascii_case(host) && route.port.is_none_or(|own| own == port);
+        let fits = |route: &&HostRoute| {
+            route.host.eq_ignore_ascii_case(host) && route.port.is_none_or(|own| own == port)
+        };
         routes.iter().filter(fits).max_by_key(|route| route.port.is_some())
     }
 }
@@ -92,12 +94,16 @@ impl FromStr for HostPattern {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<HostPattern, &'static str> {
-        let is_name = |name: &str| !name.is_empty() && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.".contains(&b));
+        let is_name = |name: &str| {
+            !name.is_empty() && name.bytes().all(|b| b.is_ascii_alphanumeric() || b"-_.".contains(&b))
+        };
         let name = text.trim_end_matches('.').to_ascii_lowercase();
         match (text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from)), name.strip_prefix('*')) {
             (Ok(network), _) => Ok(HostPattern::Network(network)),
             (_, Some("")) => Ok(HostPattern::All),
-            (_, Some(suffix)) if suffix.starts_with('.') && is_name(suffix) => Ok(HostPattern::Suffix(suffix.into())),
+            (_, Some(suffix)) if suffix.starts_with('.') && is_name(suffix) => {
+                Ok(HostPattern::Suffix(suffix.into()))
+            }
             _ if is_name(&name) => Ok(HostPattern::Name(name)),
             _ => Err("write a name without a port (db), a suffix (*.svc), a network (10.0.0.0/8) or *"),
         }
@@ -111,7 +117,9 @@ impl HostPattern {
             HostPattern::All => true,
             HostPattern::Name(name) => host_matches(name, authority),
             HostPattern::Suffix(suffix) => host.to_ascii_lowercase().ends_with(suffix),
-            HostPattern::Network(network) => host.parse::<IpAddr>().is_ok_and(|ip| network.contains(&ip.to_canonical())),
+            HostPattern::Network(network) => {
+                host.parse::<IpAddr>().is_ok_and(|ip| network.contains(&ip.to_canonical()))
+            }
         }
     }
 }

@@ -7,6 +7,7 @@ use std::future::poll_fn;
 use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::{Duration, Instant};
 
@@ -34,7 +35,11 @@ const CONTINUE_WAIT: Duration = Duration::from_secs(1);
 const EARLY_ANSWER_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
-pub struct Pool(Mutex<Vec<Connection>>);
+pub struct Pool {
+    idle: Mutex<Vec<Connection>>,
+    /// Whether the destination has ever been on another machine.
+    pub is_remote: AtomicBool,
+}
 
 struct Connection {
     sender: http1::SendRequest<Body>,
@@ -52,8 +57,13 @@ impl Connection {
     async fn open(stream: Stream) -> Result<Connection, Failure> {
         let mut builder = http1::Builder::new();
         builder.preserve_header_case(true).max_headers(MAX_HEADERS).max_header_size(MAX_HEAD_BYTES);
-        builder.allow_obsolete_multiline_headers_in_responses(true).allow_spaces_after_header_name_in_responses(true);
-        let (sender, driver) = builder.handshake(TokioIo::new(Upstream { stream, stalled: None })).await.map_err(|error| Failure::upstream(&error))?;
+        builder
+            .allow_obsolete_multiline_headers_in_responses(true)
+            .allow_spaces_after_header_name_in_responses(true);
+        let (sender, driver) = builder
+            .handshake(TokioIo::new(Upstream { stream, stalled: None }))
+            .await
+            .map_err(|error| Failure::upstream(&error))?;
         Ok(Connection { sender, driver: Some(Box::pin(driver.with_upgrades())), idle_since: None })
     }
 
@@ -72,7 +82,10 @@ impl Connection {
         self.is_reusable()
     }
 
-    async fn exchange(&mut self, request: Request<Body>) -> Result<Response<Incoming>, TrySendError<Request<Body>>> {
+    async fn exchange(
+        &mut self,
+        request: Request<Body>,
+    ) -> Result<Response<Incoming>, TrySendError<Request<Body>>> {
         let mut response = pin!(self.sender.try_send_request(request));
         poll_fn(|cx| {
             self.drive(cx);
@@ -87,7 +100,11 @@ impl Connection {
 }
 
 impl Pool {
-    pub async fn send<F>(self: &Arc<Self>, mut request: Request<Body>, dial: impl Fn() -> F) -> Result<Response<Body>, Failure>
+    pub async fn send<F>(
+        self: &Arc<Self>,
+        mut request: Request<Body>,
+        dial: impl Fn() -> F,
+    ) -> Result<Response<Body>, Failure>
     where
         F: Future<Output = Result<Stream, Failure>>,
     {
@@ -109,17 +126,19 @@ impl Pool {
         }
         // Boxed, since a handshake is large and every request's future would have to make room for it.
         let mut connection = Box::pin(async { Connection::open(dial().await?).await }).await?;
-        let response = connection.exchange(request).await.map_err(|error| Failure::upstream(error.error()))?;
+        let response =
+            connection.exchange(request).await.map_err(|error| Failure::upstream(error.error()))?;
         Ok(self.stream(response, connection))
     }
 
     /// The most recently used connection, which is the least likely to have timed out.
     fn take(&self) -> Option<Connection> {
-        std::iter::from_fn(|| self.0.lock().pop()).find_map(|mut connection| connection.is_still_open().then_some(connection))
+        std::iter::from_fn(|| self.idle.lock().pop())
+            .find_map(|mut connection| connection.is_still_open().then_some(connection))
     }
 
     fn put(&self, connection: Connection) {
-        let mut idle = self.0.lock();
+        let mut idle = self.idle.lock();
         if idle.len() < MAX_IDLE {
             idle.push(Connection { idle_since: None, ..connection });
         }
@@ -130,7 +149,9 @@ impl Pool {
             self.release(connection);
             return response.map(Body::from);
         }
-        response.map(|incoming| Body::boxed(Driven { incoming, connection: Some(connection), pool: self.clone() }))
+        response.map(|incoming| {
+            Body::boxed(Driven { incoming, connection: Some(connection), pool: self.clone() })
+        })
     }
 
     /// Takes back a connection whose response is complete.
@@ -138,13 +159,19 @@ impl Pool {
         if connection.is_reusable() || connection.is_still_open() {
             return self.put(connection);
         }
-        let (Some(_), Ok(runtime)) = (&connection.driver, tokio::runtime::Handle::try_current()) else { return };
+        let (Some(_), Ok(runtime)) = (&connection.driver, tokio::runtime::Handle::try_current()) else {
+            return;
+        };
         // The request is still being sent, or the connection is being handed to a tunnel.
         let pool = self.clone();
         runtime.spawn(async move {
             poll_fn(|cx| {
                 connection.drive(cx);
-                if connection.driver.is_none() || connection.is_reusable() { Poll::Ready(()) } else { Poll::Pending }
+                if connection.driver.is_none() || connection.is_reusable() {
+                    Poll::Ready(())
+                } else {
+                    Poll::Pending
+                }
             })
             .await;
             pool.release(connection);
@@ -153,8 +180,11 @@ impl Pool {
 
     /// Closes what the service has closed and what has been idle for `limit`. Returns whether any is left.
     pub fn sweep(&self, limit: Duration) -> bool {
-        let mut idle = self.0.lock();
-        idle.retain_mut(|connection| connection.idle_since.get_or_insert_with(Instant::now).elapsed() < limit && connection.is_still_open());
+        let mut idle = self.idle.lock();
+        idle.retain_mut(|connection| {
+            connection.idle_since.get_or_insert_with(Instant::now).elapsed() < limit
+                && connection.is_still_open()
+        });
         !idle.is_empty()
     }
 }
@@ -174,7 +204,8 @@ impl HttpBody for Driven {
         let this = self.get_mut();
         this.connection.iter_mut().for_each(|connection| connection.drive(cx));
         let frame = ready!(Pin::new(&mut this.incoming).poll_frame(cx));
-        let is_last = frame.as_ref().is_none_or(|frame| frame.as_ref().is_ok_and(|frame| frame.is_trailers()));
+        let is_last =
+            frame.as_ref().is_none_or(|frame| frame.as_ref().is_ok_and(|frame| frame.is_trailers()));
         if let Some(connection) = this.connection.take_if(|_| is_last || this.incoming.is_end_stream()) {
             this.pool.release(connection);
         }
@@ -189,7 +220,10 @@ impl HttpBody for Driven {
 /// hyper tells a client to continue as soon as its body is polled. So that the service decides, the body
 /// is left alone until the service has said so.
 fn await_continue(request: &mut Request<Body>) {
-    let expects = request.headers().get(EXPECT).is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
+    let expects = request
+        .headers()
+        .get(EXPECT)
+        .is_some_and(|value| value.as_bytes().eq_ignore_ascii_case(b"100-continue"));
     if !expects || request.body().is_end_stream() {
         return;
     }
@@ -231,16 +265,30 @@ pub(super) struct Upstream {
 }
 
 impl Upstream {
-    fn stall_if_closed<T>(&mut self, cx: &mut Context<'_>, written: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
-        if matches!(&written, Poll::Ready(Err(e)) if matches!(e.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset)) {
-            ready!(self.stalled.get_or_insert_with(|| Box::pin(tokio::time::sleep(EARLY_ANSWER_WAIT))).as_mut().poll(cx));
+    fn stall_if_closed<T>(
+        &mut self,
+        cx: &mut Context<'_>,
+        written: Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        if matches!(&written, Poll::Ready(Err(e)) if matches!(e.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset))
+        {
+            ready!(
+                self.stalled
+                    .get_or_insert_with(|| Box::pin(tokio::time::sleep(EARLY_ANSWER_WAIT)))
+                    .as_mut()
+                    .poll(cx)
+            );
         }
         written
     }
 }
 
 impl AsyncRead for Upstream {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         Pin::new(&mut self.stream).poll_read(cx, buf)
     }
 }
@@ -251,7 +299,11 @@ impl AsyncWrite for Upstream {
         self.stall_if_closed(cx, written)
     }
 
-    fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bufs: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         let written = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
         self.stall_if_closed(cx, written)
     }

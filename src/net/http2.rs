@@ -23,7 +23,11 @@ const ATTEMPTS: usize = 8;
 pub struct Channel(Mutex<(Option<http2::SendRequest<Body>>, u64)>);
 
 impl Channel {
-    pub async fn send<F>(&self, request: Request<Body>, dial: impl Fn() -> F) -> Result<Response<Body>, Failure>
+    pub async fn send<F>(
+        &self,
+        request: Request<Body>,
+        dial: impl Fn() -> F,
+    ) -> Result<Response<Body>, Failure>
     where
         F: Future<Output = Result<Stream, Failure>>,
     {
@@ -40,21 +44,30 @@ impl Channel {
             let h2 = causes(error.error()).find_map(|cause| cause.downcast_ref::<h2::Error>());
             let remote = h2.filter(|h2| h2.is_remote());
             let was_refused = remote.is_some_and(|h2| h2.reason() == Some(h2::Reason::REFUSED_STREAM));
-            let is_past_goaway = remote.is_some_and(|h2| h2.is_go_away() && h2.reason() == Some(h2::Reason::NO_ERROR));
-            let was_stale = is_idempotent && was_open && h2.is_none_or(h2::Error::is_io) && !error.error().is_user();
-            let again = error.take_message().or_else(|| (was_refused || is_past_goaway || was_stale).then(|| spare.again())?);
+            let is_past_goaway =
+                remote.is_some_and(|h2| h2.is_go_away() && h2.reason() == Some(h2::Reason::NO_ERROR));
+            let was_stale =
+                is_idempotent && was_open && h2.is_none_or(h2::Error::is_io) && !error.error().is_user();
+            let again = error
+                .take_message()
+                .or_else(|| (was_refused || is_past_goaway || was_stale).then(|| spare.again())?);
             request = attempts.next().and(again).ok_or_else(|| Failure::upstream(error.error()))?;
             spent = (!was_refused).then_some(number);
         }
     }
 
     /// A connection other than number `spent`, its number, and whether it was open already.
-    async fn sender<F>(&self, spent: Option<u64>, dial: &impl Fn() -> F) -> Result<(http2::SendRequest<Body>, u64, bool), Failure>
+    async fn sender<F>(
+        &self,
+        spent: Option<u64>,
+        dial: &impl Fn() -> F,
+    ) -> Result<(http2::SendRequest<Body>, u64, bool), Failure>
     where
         F: Future<Output = Result<Stream, Failure>>,
     {
         let (current, number) = &mut *self.0.lock().await;
-        if let Some(sender) = current.as_ref().filter(|sender| !sender.is_closed() && spent != Some(*number)) {
+        if let Some(sender) = current.as_ref().filter(|sender| !sender.is_closed() && spent != Some(*number))
+        {
             return Ok((sender.clone(), *number, true));
         }
         *current = None;
@@ -68,7 +81,8 @@ async fn open(stream: Stream) -> Result<http2::SendRequest<Body>, Failure> {
     let mut builder = http2::Builder::new(TokioExecutor::new());
     builder.initial_stream_window_size(STREAM_WINDOW).initial_connection_window_size(CONNECTION_WINDOW);
     builder.max_send_buf_size(SEND_BUFFER).max_header_list_size(MAX_HEAD_BYTES as u32);
-    let (sender, driver) = builder.handshake(TokioIo::new(stream)).await.map_err(|error| Failure::upstream(&error))?;
+    let (sender, driver) =
+        builder.handshake(TokioIo::new(stream)).await.map_err(|error| Failure::upstream(&error))?;
     tokio::spawn(driver);
     Ok(sender)
 }

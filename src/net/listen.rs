@@ -14,7 +14,8 @@ use super::{Direction, Peer};
 use crate::metrics::{Limit, Occupied};
 
 const BACKLOG: i32 = 4096;
-const TOO_MANY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 49\r\n\r\n\
+const TOO_MANY: &[u8] =
+    b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 49\r\n\r\n\
     the sidecar is at its limit of --max-connections\n";
 
 /// Opens the port that `flag` names.
@@ -56,7 +57,8 @@ impl<S: Stack> Server<S> {
                     let _ = tcp.into_std().and_then(|mut tcp| tcp.write(TOO_MANY));
                     continue;
                 }
-                let peer = Peer { direction, is_loopback: address.ip().to_canonical().is_loopback(), tunnel: None };
+                let peer =
+                    Peer { direction, is_loopback: address.ip().to_canonical().is_loopback(), tunnel: None };
                 let (server, occupied) = (self.clone(), Occupied::new(open));
                 tokio::spawn(async move {
                     let _held = (occupied, (direction == Direction::Ingress).then(|| server.drain.busy()));

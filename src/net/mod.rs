@@ -75,7 +75,6 @@ pub struct Peer {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Timeouts {
-    pub connect: Duration,
     pub head: Duration,
     pub idle: Duration,
 }

@@ -33,13 +33,18 @@ impl Spare {
     pub fn of(request: Request<Body>) -> (Request<Body>, Spare) {
         let (head, source) = request.into_parts();
         let has_body = !source.is_end_stream();
-        let shared = has_body.then(|| Arc::new(Mutex::new(Shared { source, ended: false, kept: Some(Vec::new()), attempt: 0 })));
-        let body = shared.clone().map_or_else(Body::default, |shared| Body::boxed(Reader { shared, attempt: 0 }));
+        let shared = has_body.then(|| {
+            Arc::new(Mutex::new(Shared { source, ended: false, kept: Some(Vec::new()), attempt: 0 }))
+        });
+        let body =
+            shared.clone().map_or_else(Body::default, |shared| Body::boxed(Reader { shared, attempt: 0 }));
         (Request::from_parts(head.clone(), body), Spare { head, body: shared })
     }
 
     pub fn again(&self) -> Option<Request<Body>> {
-        let Some(shared) = &self.body else { return Some(Request::from_parts(self.head.clone(), Body::default())) };
+        let Some(shared) = &self.body else {
+            return Some(Request::from_parts(self.head.clone(), Body::default()));
+        };
         let mut state = shared.lock();
         state.attempt += 1;
         let mut body = Body::boxed(Reader { shared: shared.clone(), attempt: state.attempt });
@@ -71,7 +76,9 @@ impl HttpBody for Reader {
         let frame = if state.ended { None } else { ready!(Pin::new(&mut state.source).poll_frame(cx)) };
         match (frame.as_ref().map(|frame| frame.as_ref().ok().and_then(Frame::data_ref)), &mut state.kept) {
             (None, _) => state.ended = true,
-            (Some(Some(data)), Some(kept)) if kept.len() + data.len() <= MAX_KEPT => kept.extend_from_slice(data),
+            (Some(Some(data)), Some(kept)) if kept.len() + data.len() <= MAX_KEPT => {
+                kept.extend_from_slice(data)
+            }
             _ => state.kept = None,
         }
         Poll::Ready(frame)

@@ -33,7 +33,10 @@ use crate::metrics::{Limit, Metrics};
 
 /// What stands between accepting a request and forwarding it.
 pub trait Stack: Send + Sync + 'static {
-    type Service: Service<Request<Body>, Response = Response<Body>, Error = Failure, Future = Pending> + Clone + Send + Sync;
+    type Service: Service<Request<Body>, Response = Response<Body>, Error = Failure, Future = Pending>
+        + Clone
+        + Send
+        + Sync;
 
     fn around(&self, peer: Peer, forward: Forward) -> Self::Service;
 }
@@ -73,7 +76,11 @@ impl<S: Stack> Server<S> {
         let opening = Box::pin(timeout(self.timeouts.head, self.open(Stream::tcp(tcp), peer.direction)));
         let Ok(Some((stream, protocol))) = opening.await else { return };
         let service = self.service.clone().filter(|_| peer.direction == Direction::Ingress);
-        let forward = Forward::new(self.upstreams.clone(), service.map(|address| Target { address, tls_name: None }), None);
+        let forward = Forward::new(
+            self.upstreams.clone(),
+            service.map(|address| Target { address, tls_name: None }),
+            None,
+        );
         self.http(stream, protocol, peer, forward).await;
     }
 
@@ -81,7 +88,10 @@ impl<S: Stack> Server<S> {
     async fn open(&self, mut stream: Stream, direction: Direction) -> Option<(Stream, Protocol)> {
         let protocol = sniff(&mut stream, true).await.ok()?;
         let peer = stream.socket().peer_addr().ok()?;
-        let cause = match (protocol, self.upstreams.dialer.tls.load_full().filter(|_| direction == Direction::Ingress)) {
+        let cause = match (
+            protocol,
+            self.upstreams.dialer.tls.load_full().filter(|_| direction == Direction::Ingress),
+        ) {
             (Protocol::Tls, Some(tls)) => match TlsAcceptor::from(tls.server.clone()).accept(stream).await {
                 Ok(secured) => {
                     let mut stream = Stream::tls(secured);
@@ -89,8 +99,12 @@ impl<S: Stack> Server<S> {
                 }
                 Err(error) => describe(&error),
             },
-            (Protocol::Tls, None) => "the peer starts TLS, which only ingress takes, and only with --tls-cert".into(),
-            (_, Some(tls)) if tls.strict && stream.has_unread() => "the peer speaks clear text, and --tls-ingress is strict".into(),
+            (Protocol::Tls, None) => {
+                "the peer starts TLS, which only ingress takes, and only with --tls-cert".into()
+            }
+            (_, Some(tls)) if tls.strict && stream.has_unread() => {
+                "the peer speaks clear text, and --tls-ingress is strict".into()
+            }
             (_, Some(tls)) if tls.strict => return None,
             _ => return Some((stream, protocol)),
         };
@@ -99,7 +113,13 @@ impl<S: Stack> Server<S> {
     }
 
     /// Boxed, since a tunnel can lead back here.
-    fn http(self: Arc<Self>, stream: Stream, protocol: Protocol, peer: Peer, forward: Forward) -> Pin<Box<dyn Future<Output = ()> + Send>> {
+    fn http(
+        self: Arc<Self>,
+        stream: Stream,
+        protocol: Protocol,
+        peer: Peer,
+        forward: Forward,
+    ) -> Pin<Box<dyn Future<Output = ()> + Send>> {
         let service = self.stack.around(peer.clone(), forward);
         let activity = Activity::new(&self.metrics.traffic.of(peer.direction).in_flight);
         let session = Arc::new(Session { server: self, peer, service, activity, tunnel: Mutex::new(None) });
@@ -116,7 +136,8 @@ impl<S: Stack> Session<S> {
         builder.half_close(true).preserve_header_case(true).auto_date_header(false).header_read_timeout(None);
         builder.max_headers(MAX_HEADERS).max_header_size(MAX_HEAD_BYTES);
         let io = TokioIo::new(Downstream::new(stream, self.activity.clone()));
-        let connection = builder.serve_connection(io, service_fn(|request| self.clone().request(request))).with_upgrades();
+        let connection =
+            builder.serve_connection(io, service_fn(|request| self.clone().request(request))).with_upgrades();
         self.drive(connection, |connection| connection.graceful_shutdown()).await;
         let tunnel = self.tunnel.lock().take();
         if let Some((client, tunnel)) = tunnel {
@@ -127,10 +148,16 @@ impl<S: Stack> Session<S> {
     async fn http2(self: Arc<Self>, stream: Stream) {
         let mut builder = http2::Builder::new(TokioExecutor::new());
         builder.initial_stream_window_size(STREAM_WINDOW).initial_connection_window_size(CONNECTION_WINDOW);
-        builder.max_send_buf_size(SEND_BUFFER).max_header_list_size(MAX_HEAD_BYTES as u32).auto_date_header(false);
-        builder.max_concurrent_streams(self.server.max_streams).max_pending_accept_reset_streams(self.server.max_resets);
+        builder
+            .max_send_buf_size(SEND_BUFFER)
+            .max_header_list_size(MAX_HEAD_BYTES as u32)
+            .auto_date_header(false);
+        builder
+            .max_concurrent_streams(self.server.max_streams)
+            .max_pending_accept_reset_streams(self.server.max_resets);
         stream.keep_alive(tunnel::KEEP_ALIVE);
-        let connection = builder.serve_connection(TokioIo::new(stream), service_fn(|request| self.clone().request(request)));
+        let connection = builder
+            .serve_connection(TokioIo::new(stream), service_fn(|request| self.clone().request(request)));
         if let Some(Err(error)) = self.drive(connection, |connection| connection.graceful_shutdown()).await {
             let h2 = super::answer::causes(&error).find_map(|cause| cause.downcast_ref::<h2::Error>());
             if h2.is_some_and(|h2| h2.is_library() && h2.reason() == Some(h2::Reason::ENHANCE_YOUR_CALM)) {
@@ -143,7 +170,8 @@ impl<S: Stack> Session<S> {
     async fn drive<C: Future>(&self, connection: C, close: fn(Pin<&mut C>)) -> Option<C::Output> {
         let timeouts = &self.server.timeouts;
         let period = timeouts.head.min(timeouts.idle);
-        let (mut connection, mut timer, mut stop) = (pin!(connection), pin!(sleep(period)), pin!(self.server.drain.begun()));
+        let (mut connection, mut timer, mut stop) =
+            (pin!(connection), pin!(sleep(period)), pin!(self.server.drain.begun()));
         let mut heeds_stop = self.peer.direction == Direction::Ingress;
         let mut closing_since = None;
         loop {
@@ -173,7 +201,10 @@ impl<S: Stack> Session<S> {
         }
     }
 
-    fn request(self: Arc<Self>, request: Request<Incoming>) -> impl Future<Output = Result<Response<Body>, BoxError>> + Send {
+    fn request(
+        self: Arc<Self>,
+        request: Request<Incoming>,
+    ) -> impl Future<Output = Result<Response<Body>, BoxError>> + Send {
         let (started, in_flight) = (Instant::now(), self.activity.begin());
         let mut request = request.map(Body::from);
         let grpc = request.version() == Version::HTTP_2 && is_grpc(request.headers());
@@ -198,7 +229,9 @@ impl<S: Stack> Session<S> {
                 }
                 Err(failure) => failure.answer().into_response(grpc),
             };
-            if let Some(client) = client_upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS) {
+            if let Some(client) =
+                client_upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS)
+            {
                 *self.tunnel.lock() = Some((client, Tunnel::Upgraded(hyper::upgrade::on(&mut response))));
             }
             traffic.count(response.status(), started.elapsed());
@@ -208,14 +241,21 @@ impl<S: Stack> Session<S> {
     }
 
     async fn connect(self: Arc<Self>, mut request: Request<Body>) -> Result<Response<Body>, Failure> {
-        if self.peer.direction == Direction::Ingress || self.peer.tunnel.is_some() || request.version() == Version::HTTP_2 {
-            return Err(Failure::Refused(StatusCode::METHOD_NOT_ALLOWED, "CONNECT works only at egress, over HTTP/1, and not inside another"));
+        if self.peer.direction == Direction::Ingress
+            || self.peer.tunnel.is_some()
+            || request.version() == Version::HTTP_2
+        {
+            return Err(Failure::Refused(
+                StatusCode::METHOD_NOT_ALLOWED,
+                "CONNECT works only at egress, over HTTP/1, and not inside another",
+            ));
         }
         let authority: Arc<str> = request.uri().authority().map_or("", |authority| authority.as_str()).into();
         let target = self.server.upstreams.target(&authority, 443)?;
         let service = self.server.upstreams.dialer.connect(&target.address).await?;
         let peer = Peer { tunnel: Some(authority), ..self.peer.clone() };
-        *self.tunnel.lock() = Some((hyper::upgrade::on(&mut request), Tunnel::Connected { service, target, peer }));
+        *self.tunnel.lock() =
+            Some((hyper::upgrade::on(&mut request), Tunnel::Connected { service, target, peer }));
         Ok(Response::new(Body::default()))
     }
 }

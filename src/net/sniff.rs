@@ -39,7 +39,9 @@ pub async fn sniff(stream: &mut Stream, only_http: bool) -> io::Result<Protocol>
             Guess::Sure(Protocol::Other) | Guess::ProbablyOther if only_http => break Protocol::Http1,
             Guess::Sure(protocol) => break protocol,
             Guess::Wait => stream.read_buf(&mut head).await?,
-            Guess::ProbablyOther => tokio::time::timeout(UNKNOWN_METHOD_WAIT, stream.read_buf(&mut head)).await.unwrap_or(Ok(0))?,
+            Guess::ProbablyOther => tokio::time::timeout(UNKNOWN_METHOD_WAIT, stream.read_buf(&mut head))
+                .await
+                .unwrap_or(Ok(0))?,
         };
         if read == 0 {
             break if only_http { Protocol::Http1 } else { Protocol::Other };
@@ -64,13 +66,16 @@ fn guess(head: &[u8]) -> Guess {
     let method = words.next().unwrap_or_default();
     let mut known = METHODS.split(' ').map(str::as_bytes);
     let is_known = known.clone().any(|known| known.eq_ignore_ascii_case(method));
-    let starts_known = known.any(|known| known.get(..line.len()).is_some_and(|start| start.eq_ignore_ascii_case(line)));
+    let starts_known =
+        known.any(|known| known.get(..line.len()).is_some_and(|start| start.eq_ignore_ascii_case(line)));
     let has_path = words.next().is_some_and(|target| target.starts_with(b"/"));
-    let has_version = words.any(|word| word.get(..5).is_some_and(|start| start.eq_ignore_ascii_case(b"HTTP/")));
+    let has_version =
+        words.any(|word| word.get(..5).is_some_and(|start| start.eq_ignore_ascii_case(b"HTTP/")));
 
     if !method.iter().all(u8::is_ascii_graphic) {
         Guess::Sure(Protocol::Other)
-    } else if has_version || (is_known && has_path) || ((is_known || method.is_empty()) && head.len() > 2048) {
+    } else if has_version || (is_known && has_path) || ((is_known || method.is_empty()) && head.len() > 2048)
+    {
         Guess::Sure(Protocol::Http1)
     } else if line.len() < text.len() {
         Guess::Sure(Protocol::Other)
@@ -89,9 +94,17 @@ mod tests {
 
     #[test]
     fn no_start_of_a_request_passes_as_bytes() {
-        for request in ["GET /x HTTP/1.1\r\n", "\r\n\r\npost  http://db/x  http/1.0\n", "GET /x\r\n", "OPTIONS * HTTP/1.1\r\n"] {
+        for request in [
+            "GET /x HTTP/1.1\r\n",
+            "\r\n\r\npost  http://db/x  http/1.0\n",
+            "GET /x\r\n",
+            "OPTIONS * HTTP/1.1\r\n",
+        ] {
             for len in 0..request.len() {
-                assert!(matches!(guess(&request.as_bytes()[..len]), Guess::Wait | Guess::Sure(Protocol::Http1)), "{request:?} {len}");
+                assert!(
+                    matches!(guess(&request.as_bytes()[..len]), Guess::Wait | Guess::Sure(Protocol::Http1)),
+                    "{request:?} {len}"
+                );
             }
             assert_eq!(guess(request.as_bytes()), Guess::Sure(Protocol::Http1), "{request:?}");
         }
@@ -99,7 +112,9 @@ mod tests {
 
     #[test]
     fn other_protocols_are_known_without_waiting() {
-        for start in [&b"*1\r\n$4\r\nPING\r\n"[..], b"get key\r\n", b"\0\0\0\x08\x04\xd2\x16\x2f", b"SSH-2.0-x\r\n"] {
+        for start in
+            [&b"*1\r\n$4\r\nPING\r\n"[..], b"get key\r\n", b"\0\0\0\x08\x04\xd2\x16\x2f", b"SSH-2.0-x\r\n"]
+        {
             assert_eq!(guess(start), Guess::Sure(Protocol::Other), "{start:?}");
         }
     }

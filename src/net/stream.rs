@@ -56,12 +56,17 @@ impl Stream {
 
     /// Has the kernel find out when the peer is gone without a word.
     pub fn keep_alive(&self, after: std::time::Duration) {
-        let _ = socket2::SockRef::from(self.socket()).set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(after).with_interval(after));
+        let _ = socket2::SockRef::from(self.socket())
+            .set_tcp_keepalive(&socket2::TcpKeepalive::new().with_time(after).with_interval(after));
     }
 }
 
 impl AsyncRead for Stream {
-    fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        buf: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         if self.has_unread() {
             let len = self.unread.len().min(buf.remaining());
             buf.put_slice(&self.unread.split_to(len));
@@ -76,7 +81,11 @@ impl AsyncWrite for Stream {
         on_io!(self, io => Pin::new(io).poll_write(cx, buf))
     }
 
-    fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context<'_>, bufs: &[IoSlice<'_>]) -> Poll<io::Result<usize>> {
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bufs: &[IoSlice<'_>],
+    ) -> Poll<io::Result<usize>> {
         on_io!(self, io => Pin::new(io).poll_write_vectored(cx, bufs))
     }
 

@@ -29,42 +29,68 @@ pub struct Tls {
 impl Tls {
     pub fn load(paths: &TlsFiles, files: &dyn Files) -> anyhow::Result<Tls> {
         let chain = certificates(&paths.cert, files).context("--tls-cert")?;
-        let key = PrivateKeyDer::from_pem_slice(&pem(&paths.key, files).context("--tls-key")?)
-            .map_err(|_| anyhow!("--tls-key: {} holds no unencrypted PEM private key", paths.key.display()))?;
+        let key =
+            PrivateKeyDer::from_pem_slice(&pem(&paths.key, files).context("--tls-key")?).map_err(|_| {
+                anyhow!("--tls-key: {} holds no unencrypted PEM private key", paths.key.display())
+            })?;
         let mut roots = RootCertStore::empty();
         for root in certificates(&paths.ca, files).context("--tls-ca")? {
-            roots.add(root).with_context(|| format!("--tls-ca: {} holds a certificate that is not valid", paths.ca.display()))?;
+            roots.add(root).with_context(|| {
+                format!("--tls-ca: {} holds a certificate that is not valid", paths.ca.display())
+            })?;
         }
         let roots = Arc::new(roots);
-        let verifier = WebPkiClientVerifier::builder(roots.clone());
+        #[allow(
+            deprecated,
+            reason = "ring has no post-quantum key exchange, but builds in seconds and keeps the binary small"
+        )]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let verifier = if paths.strict { verifier } else { verifier.allow_unauthenticated() }.build()?;
 
         if let Some((own, intermediates)) = chain.split_first() {
             match verifier.verify_client_cert(own, intermediates, UnixTime::now()) {
-                Err(Error::InvalidCertificate(CertificateError::Expired | CertificateError::ExpiredContext { .. })) => {
+                Err(Error::InvalidCertificate(
+                    CertificateError::Expired | CertificateError::ExpiredContext { .. },
+                )) => {
                     bail!("--tls-cert: the certificate in {} has expired", paths.cert.display())
                 }
                 // Peers may trust other CAs than this sidecar does, so this is no error.
-                Err(error) => tracing::warn!(cause = explain(&error), "peers with this --tls-ca will refuse --tls-cert"),
+                Err(error) => {
+                    tracing::warn!(cause = explain(&error), "peers with this --tls-ca will refuse --tls-cert")
+                }
                 Ok(_) => {}
             }
         }
         let unusable = |error| match error {
             Error::InconsistentKeys(_) => {
-                anyhow!("--tls-key: the key in {} does not match the certificate in {}", paths.key.display(), paths.cert.display())
+                anyhow!(
+                    "--tls-key: the key in {} does not match the certificate in {}",
+                    paths.key.display(),
+                    paths.cert.display()
+                )
             }
             other => anyhow!("--tls-cert and --tls-key cannot be used: {other}"),
         };
-        let server = ServerConfig::builder().with_client_cert_verifier(verifier);
+        let server =
+            ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions()?;
+        let server = server.with_client_cert_verifier(verifier);
         let mut server = server.with_single_cert(chain.clone(), key.clone_key()).map_err(unusable)?;
         server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
-        let client = ClientConfig::builder().with_root_certificates(roots).with_client_auth_cert(chain, key).map_err(unusable)?;
+        let client = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
+        let client =
+            client.with_root_certificates(roots).with_client_auth_cert(chain, key).map_err(unusable)?;
         let offering = |protocol: &[u8]| {
             let mut client = client.clone();
             client.alpn_protocols = vec![protocol.to_vec()];
             Arc::new(client)
         };
-        Ok(Tls { server: Arc::new(server), http1_client: offering(b"http/1.1"), http2_client: offering(b"h2"), strict: paths.strict })
+        Ok(Tls {
+            server: Arc::new(server),
+            http1_client: offering(b"http/1.1"),
+            http2_client: offering(b"h2"),
+            strict: paths.strict,
+        })
     }
 }
 
@@ -75,7 +101,10 @@ fn pem(path: &Path, files: &dyn Files) -> anyhow::Result<Vec<u8>> {
 
 fn certificates(path: &Path, files: &dyn Files) -> anyhow::Result<Vec<CertificateDer<'static>>> {
     let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(&pem(path, files)?).collect();
-    found.ok().filter(|found| !found.is_empty()).ok_or_else(|| anyhow!("{} holds no PEM certificate", path.display()))
+    found
+        .ok()
+        .filter(|found| !found.is_empty())
+        .ok_or_else(|| anyhow!("{} holds no PEM certificate", path.display()))
 }
 
 /// A handshake's failure in words that say what to mend.
@@ -85,9 +114,13 @@ pub fn explain(error: &Error) -> String {
         Error::InvalidCertificate(Certificate::UnknownIssuer | Certificate::BadSignature) => {
             "the certificate is from an unknown CA, not from one in --tls-ca".into()
         }
-        Error::InvalidCertificate(Certificate::Expired | Certificate::ExpiredContext { .. }) => "the peer's certificate has expired".into(),
+        Error::InvalidCertificate(Certificate::Expired | Certificate::ExpiredContext { .. }) => {
+            "the peer's certificate has expired".into()
+        }
         Error::NoCertificatesPresented => "the peer sent no certificate, and --tls-ingress is strict".into(),
-        Error::AlertReceived(Alert::UnknownCA | Alert::DecryptError) => "the peer does not trust the CA of --tls-cert".into(),
+        Error::AlertReceived(Alert::UnknownCA | Alert::DecryptError) => {
+            "the peer does not trust the CA of --tls-cert".into()
+        }
         Error::AlertReceived(Alert::CertificateExpired) => "the peer says that --tls-cert has expired".into(),
         Error::InvalidMessage(_) => "the peer does not speak TLS".into(),
         other => format!("TLS failed: {other}"),

@@ -65,7 +65,11 @@ impl Api {
         names().position(|known| known == name).ok_or_else(|| Unknown {
             message: format!("`{side} {}` has no field `{}`", self.name, printable(name)),
             help: did_you_mean(name, names()).unwrap_or_else(|| {
-                format!("declare it in `api {}`, as in `{side} {} = header \"…\"`", self.name, printable(name))
+                format!(
+                    "declare it in `api {}`, as in `{side} {} = header \"…\"`",
+                    self.name,
+                    printable(name)
+                )
             }),
         })
     }
@@ -97,7 +101,10 @@ pub enum FieldSource {
     Json(Vec<String>),
     Proto(ProtoPath),
     /// A claim's whole name, which may hold dots, and the same read as a path.
-    Claim { name: String, path: Vec<String> },
+    Claim {
+        name: String,
+        path: Vec<String>,
+    },
     Bearer,
     Body,
 }
@@ -153,6 +160,10 @@ pub struct Apis {
 impl Apis {
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (ApiId, &Api)> {
         self.list.iter().enumerate().map(|(index, api)| (ApiId(index as u32), api))
+    }
+
+    pub fn get(&self, api: ApiId) -> &Api {
+        &self.list[api.index()]
     }
 
     pub fn named(&self, name: &str) -> Result<ApiId, Unknown> {

@@ -31,7 +31,9 @@ impl Route {
             return Err("a path starts with `/`; name the host with `on \"…\"`".into());
         }
         if let Some(sign) = path.chars().find(|c| matches!(c, '?' | '#' | ';')) {
-            return Err(format!("`{sign}` is never part of a matched path; read parameters with a `query` field"));
+            return Err(format!(
+                "`{sign}` is never part of a matched path; read parameters with a `query` field"
+            ));
         }
         let mut segments: Vec<Segment> = Vec::new();
         for text in path.split('/').filter(|text| !text.is_empty()) {
@@ -42,7 +44,8 @@ impl Route {
                 return Err(format!("it is past the limit of {} segments", limits::PATH_SEGMENTS));
             }
             let segment = Segment::parse(text)?;
-            if let Some(name) = segment.name().filter(|&name| segments.iter().any(|s| s.name() == Some(name))) {
+            if let Some(name) = segment.name().filter(|&name| segments.iter().any(|s| s.name() == Some(name)))
+            {
                 return Err(format!("`{{{name}}}` is there twice; rename one"));
             }
             segments.push(segment);
@@ -55,7 +58,9 @@ impl Route {
     }
 
     pub fn value<'p>(&self, name: &str, path: &'p str) -> Value<'p> {
-        let Some(at) = self.segments.iter().position(|s| s.name() == Some(name)) else { return Value::Absent };
+        let Some(at) = self.segments.iter().position(|s| s.name() == Some(name)) else {
+            return Value::Absent;
+        };
         let mut taken = segments(path).into_iter().skip(at);
         match self.segments[at] {
             Segment::Rest(_) => Value::owned(taken.collect::<Vec<_>>().join(&b'/')),
@@ -70,7 +75,10 @@ impl Route {
         for segment in &self.segments {
             text += &match segment {
                 Segment::Literal(bytes) => {
-                    format!("/{}", percent_encoding::percent_encode(bytes, percent_encoding::NON_ALPHANUMERIC))
+                    format!(
+                        "/{}",
+                        percent_encoding::percent_encode(bytes, percent_encoding::NON_ALPHANUMERIC)
+                    )
                 }
                 Segment::One(name) => format!("/{{{name}}}"),
                 Segment::Rest(name) => format!("/{{*{name}}}"),
@@ -82,15 +90,18 @@ impl Route {
 
 impl Segment {
     fn parse(text: &str) -> Result<Segment, String> {
-        let is_name = |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
+        let is_name =
+            |name: &str| !name.is_empty() && name.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
         match text.strip_prefix('{').and_then(|inner| inner.strip_suffix('}')) {
             Some(name) if is_name(name) => Ok(Segment::One(name.into())),
             Some(name) if name.strip_prefix('*').is_some_and(is_name) => Ok(Segment::Rest(name[1..].into())),
-            _ if text.contains(['{', '}', '*']) => {
-                Err(format!("`{text}` is no segment; write `{{name}}` for one whole segment or `{{*name}}` for the rest"))
-            }
+            _ if text.contains(['{', '}', '*']) => Err(format!(
+                "`{text}` is no segment; write `{{name}}` for one whole segment or `{{*name}}` for the rest"
+            )),
             _ => match &*Cow::from(percent_decode_str(text)) {
-                b"." | b".." => Err("dot segments are resolved before matching; write the resolved path".into()),
+                b"." | b".." => {
+                    Err("dot segments are resolved before matching; write the resolved path".into())
+                }
                 decoded => Ok(Segment::Literal(lower_case(decoded).into_owned())),
             },
         }
@@ -123,7 +134,9 @@ pub(crate) fn lower_case(segment: &[u8]) -> Cow<'_, [u8]> {
     if segment.iter().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
         return Cow::Borrowed(segment);
     }
-    Cow::Owned(str::from_utf8(segment).map_or_else(|_| segment.to_ascii_lowercase(), |s| s.to_lowercase().into()))
+    Cow::Owned(
+        str::from_utf8(segment).map_or_else(|_| segment.to_ascii_lowercase(), |s| s.to_lowercase().into()),
+    )
 }
 
 /// `authority` without its user and port.

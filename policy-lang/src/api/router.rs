@@ -38,7 +38,11 @@ impl Router {
                 Segment::Rest(_) => node,
             };
         }
-        let entries = if matches!(route.segments.last(), Some(Segment::Rest(_))) { &mut node.rest } else { &mut node.end };
+        let entries = if matches!(route.segments.last(), Some(Segment::Rest(_))) {
+            &mut node.rest
+        } else {
+            &mut node.end
+        };
         let same = |other: &Route| other.method == route.method && other.host == route.host;
         if let Some(twin) = entries.iter().find(|&&other| same(route_of(apis, other))) {
             return Err((twin.api, twin.route as usize));
@@ -50,7 +54,9 @@ impl Router {
     pub fn find(&self, apis: &[Api], method: &str, hosts: &[&str], path: &str) -> Option<Recognised> {
         let segments = route::segments(path);
         let best = |entries: &[Recognised]| {
-            let ranked = entries.iter().filter_map(|&entry| Some((rank(route_of(apis, entry), method, hosts)?, entry)));
+            let ranked = entries
+                .iter()
+                .filter_map(|&entry| Some((rank(route_of(apis, entry), method, hosts)?, entry)));
             ranked.max_by_key(|&(rank, _)| rank).map(|(_, entry)| entry)
         };
         self.with_host.find(&segments, &best).or_else(|| self.without_host.find(&segments, &best))
@@ -68,12 +74,18 @@ fn rank(route: &Route, method: &str, hosts: &[&str]) -> Option<(u8, usize)> {
     };
     match &route.host {
         None => Some((by_method, 0)),
-        Some(name) => hosts.iter().any(|host| route::host_matches(name, host)).then_some((by_method, name.len())),
+        Some(name) => {
+            hosts.iter().any(|host| route::host_matches(name, host)).then_some((by_method, name.len()))
+        }
     }
 }
 
 impl Node {
-    fn find(&self, segments: &[Cow<[u8]>], best: &impl Fn(&[Recognised]) -> Option<Recognised>) -> Option<Recognised> {
+    fn find(
+        &self,
+        segments: &[Cow<[u8]>],
+        best: &impl Fn(&[Recognised]) -> Option<Recognised>,
+    ) -> Option<Recognised> {
         let exact = match segments.split_first() {
             None => best(&self.end),
             Some((first, others)) => (self.literals.get(&*route::lower_case(first)))

@@ -33,7 +33,8 @@ impl Schemas {
     pub fn import(&mut self, files: &Arc<dyn Files>, importer: &str, import: &Word) -> Result<(), Problem> {
         let folder = Path::new(importer).parent().unwrap_or(Path::new(""));
         let path = folder.join(&import.text);
-        let failed = |cause: String| Problem::error(import.span, format!("cannot import {}: {cause}", path.display()));
+        let failed =
+            |cause: String| Problem::error(import.span, format!("cannot import {}: {cause}", path.display()));
         let bytes = files.read(&path).map_err(|error| {
             failed(error.to_string()).help("name a .proto file or a descriptor set, relative to this file")
         })?;
@@ -43,7 +44,8 @@ impl Schemas {
             // The global pool has the well-known types, which a set made without its imports lacks.
             let mut pool = DescriptorPool::global();
             pool.decode_file_descriptor_set(bytes.as_slice()).map_err(|error| {
-                failed(error.to_string()).help("a file not named .proto has to be a descriptor set with its imports")
+                failed(error.to_string())
+                    .help("a file not named .proto has to be a descriptor set with its imports")
             })?;
             pool
         };
@@ -67,7 +69,11 @@ impl Schemas {
     }
 }
 
-fn compile_proto(files: &Arc<dyn Files>, folder: &Path, path: &Path) -> Result<DescriptorPool, protox::Error> {
+fn compile_proto(
+    files: &Arc<dyn Files>,
+    folder: &Path,
+    path: &Path,
+) -> Result<DescriptorPool, protox::Error> {
     // A schema's own imports are written from the root of its tree, which is some folder above it.
     let roots = path.ancestors().skip(1).take_while(|root| *root != folder).chain([folder]);
     let mut resolver = ChainFileResolver::new();
@@ -117,7 +123,9 @@ impl ProtoPath {
         let mut words = path.text.split('.');
         while let Some(word) = words.next() {
             let Kind::Message(holder) = &inside else {
-                return Err(wrong(format!("what comes before `{word}` is not a message")).help("end the path there"));
+                return Err(
+                    wrong(format!("what comes before `{word}` is not a message")).help("end the path there")
+                );
             };
             let field = holder.get_field_by_name(word).or_else(|| holder.get_field_by_json_name(word));
             let field = field.ok_or_else(|| {
@@ -128,7 +136,9 @@ impl ProtoPath {
             })?;
             let selector = if field.is_list() || field.is_map() { words.next() } else { None };
             if field.is_list() && selector.is_some_and(|index| index.parse::<usize>().is_err()) {
-                return Err(wrong(format!("`{word}` is a list")).help(format!("pick an item, as in `{word}.0`")));
+                return Err(
+                    wrong(format!("`{word}` is a list")).help(format!("pick an item, as in `{word}.0`"))
+                );
             }
             inside = match field.kind() {
                 Kind::Message(entry) if field.is_map() => entry.map_entry_value_field().kind(),
@@ -141,7 +151,12 @@ impl ProtoPath {
 
     pub(crate) fn canonical(&self) -> Vec<String> {
         let step = |(field, selector): &(FieldDescriptor, Option<String>)| {
-            format!("{} {} {}", field.number(), field.field_descriptor_proto().r#type() as i32, selector.as_deref().unwrap_or(""))
+            format!(
+                "{} {} {}",
+                field.number(),
+                field.field_descriptor_proto().r#type() as i32,
+                selector.as_deref().unwrap_or("")
+            )
         };
         self.steps.iter().map(step).collect()
     }

@@ -7,7 +7,8 @@ use crate::diagnostic::{Problem, Report};
 use crate::syntax::ast::{self, Word};
 use crate::{limits, syntax};
 
-const METHODS: [&str; 10] = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "ANY", "grpc"];
+const METHODS: [&str; 10] =
+    ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "ANY", "grpc"];
 /// The methods of WebDAV, caches and the like. Any other gets a warning, since a typo would match nothing.
 const RARE_METHODS: &str = "ACL BAN BIND CHECKIN CHECKOUT COPY LABEL LINK LIST LOCK MERGE MKACTIVITY MKCALENDAR \
     MKCOL MKWORKSPACE MOVE NOTIFY PROPFIND PROPPATCH PURGE QUERY REBIND REPORT SEARCH SUBSCRIBE UNBIND \
@@ -26,7 +27,8 @@ pub(crate) fn check(declared: &[ast::Api], schemas: &Schemas, report: &mut Repor
         for (number, route) in written.routes.iter().enumerate() {
             if let Err((other, other_number)) = apis.router.insert(&apis.list, id, number) {
                 let other = &declared[other.index()];
-                let message = format!("`{}` and `{}` have the same route", written.name.text, other.name.text);
+                let message =
+                    format!("`{}` and `{}` have the same route", written.name.text, other.name.text);
                 let problem = Problem::error(route.path.span, message)
                     .also(other.routes[other_number].path.span, "the other one")
                     .help("a request is at most one API: merge them, or tell them apart with `on \"host\"`");
@@ -40,20 +42,26 @@ pub(crate) fn check(declared: &[ast::Api], schemas: &Schemas, report: &mut Repor
 fn api(written: &ast::Api, schemas: &Schemas, report: &mut Report) -> Api {
     let name = &written.name;
     if syntax::is_keyword(&name.text) {
-        let problem = Problem::error(name.span, format!("`{}` is a keyword, so it cannot name an API", name.text));
+        let problem =
+            Problem::error(name.span, format!("`{}` is a keyword, so it cannot name an API", name.text));
         report.add(problem.help("start the name with a capital letter"));
     }
-    let routes: Vec<Route> =
-        written.routes.iter().filter_map(|one| route(one, schemas, report).map_err(|p| report.add(p)).ok()).collect();
+    let routes: Vec<Route> = written
+        .routes
+        .iter()
+        .filter_map(|one| route(one, schemas, report).map_err(|p| report.add(p)).ok())
+        .collect();
     let built_in = |name: &str, source| Field { name: name.into(), source };
-    let mut fields = [Vec::new(), vec![built_in("status", FieldSource::Status), built_in("ok", FieldSource::Ok)]];
+    let mut fields =
+        [Vec::new(), vec![built_in("status", FieldSource::Status), built_in("ok", FieldSource::Ok)]];
     for side in [Side::Call, Side::Ret] {
         super::unique(written.fields.iter().filter(|f| f.side == side).map(|f| &f.name), "fields", report);
     }
     for field in &written.fields {
         let list = &mut fields[field.side as usize];
         if list.len() == limits::FIELDS {
-            let problem = Problem::past_limit(field.name.span, limits::FIELDS, "fields of one call or return");
+            let problem =
+                Problem::past_limit(field.name.span, limits::FIELDS, "fields of one call or return");
             report.add(problem.help("declare only the fields that policies use"));
             break;
         }
@@ -61,8 +69,10 @@ fn api(written: &ast::Api, schemas: &Schemas, report: &mut Report) -> Api {
         let source = source(field, written, &routes, schemas).map_err(|problem| report.add(problem));
         list.push(Field { name: field.name.text.clone(), source: source.unwrap_or(FieldSource::Body) });
     }
-    let unary_reply =
-        written.routes.iter().all(|route| schemas.method(grpc_name(route)).is_some_and(|m| !m.is_server_streaming()));
+    let unary_reply = written
+        .routes
+        .iter()
+        .all(|route| schemas.method(grpc_name(route)).is_some_and(|m| !m.is_server_streaming()));
     Api { name: name.text.clone(), routes, fields, unary_reply }
 }
 
@@ -83,7 +93,8 @@ fn route(written: &ast::Route, schemas: &Schemas, report: &mut Report) -> Result
         }
         report.add(unknown(Problem::warning));
     }
-    let wrong_path = |why: String| Problem::error(written.path.span, "this route's path is not valid").help(why);
+    let wrong_path =
+        |why: String| Problem::error(written.path.span, "this route's path is not valid").help(why);
     let segments = match method.as_str() {
         "grpc" => {
             let segments = Route::parse_path(&format!("/{}", grpc_name(written))).unwrap_or_default();
@@ -100,14 +111,20 @@ fn route(written: &ast::Route, schemas: &Schemas, report: &mut Report) -> Result
         "grpc" => Some("POST".to_owned()),
         other => Some(other.to_owned()),
     };
-    Ok(Route { method, host: written.host.as_ref().map(host).transpose()?, segments, grpc: written.method.text == "grpc" })
+    Ok(Route {
+        method,
+        host: written.host.as_ref().map(host).transpose()?,
+        segments,
+        grpc: written.method.text == "grpc",
+    })
 }
 
 /// A method that its imported service lacks is a typo. A service that nothing imports may be anything.
 fn check_method_exists(route: &ast::Route, schemas: &Schemas) -> Result<(), Problem> {
     let name = grpc_name(route);
     let service = |route: &str| route.split('/').next().map(str::to_owned);
-    if schemas.method(name).is_none() && schemas.routes().iter().any(|known| service(known) == service(name)) {
+    if schemas.method(name).is_none() && schemas.routes().iter().any(|known| service(known) == service(name))
+    {
         return Err(no_such_method(route, schemas));
     }
     Ok(())
@@ -129,16 +146,26 @@ fn host(written: &Word) -> Result<String, Problem> {
     Ok(name.to_ascii_lowercase())
 }
 
-fn source(field: &ast::Field, api: &ast::Api, routes: &[Route], schemas: &Schemas) -> Result<FieldSource, Problem> {
+fn source(
+    field: &ast::Field,
+    api: &ast::Api,
+    routes: &[Route],
+    schemas: &Schemas,
+) -> Result<FieldSource, Problem> {
     let kind = field.source.text.as_str();
     let wrong = |message: String| Problem::error(field.source.span, message);
     if field.side == Side::Ret && matches!(field.name.text.as_str(), "status" | "ok") {
-        let problem = Problem::error(field.name.span, format!("every return has `{}` built in", field.name.text));
+        let problem =
+            Problem::error(field.name.span, format!("every return has `{}` built in", field.name.text));
         return Err(problem.help("give this field another name"));
     }
     if !FieldSource::KEYWORDS.contains(&kind) {
         let listed = format!("the sources are: {}", FieldSource::KEYWORDS.join(", "));
-        return Err(wrong(format!("there is no source named `{kind}`")).suggest(kind, FieldSource::KEYWORDS, listed));
+        return Err(wrong(format!("there is no source named `{kind}`")).suggest(
+            kind,
+            FieldSource::KEYWORDS,
+            listed,
+        ));
     }
     if field.side == Side::Ret && matches!(kind, "query" | "path") {
         return Err(wrong(format!("a return has no {kind}")).help("read it on the `call`"));
@@ -146,9 +173,14 @@ fn source(field: &ast::Field, api: &ast::Api, routes: &[Route], schemas: &Schema
     let argument = match (kind, &field.argument) {
         ("bearer", None) => return Ok(FieldSource::Bearer),
         ("body", None) => return Ok(FieldSource::Body),
-        ("bearer" | "body", Some(_)) => return Err(wrong(format!("`{kind}` takes no name")).help("remove the string")),
+        ("bearer" | "body", Some(_)) => {
+            return Err(wrong(format!("`{kind}` takes no name")).help("remove the string"));
+        }
         (_, Some(argument)) if !argument.text.is_empty() => argument,
-        _ => return Err(wrong(format!("`{kind}` needs to know what to read")).help(format!("write `{kind} \"name\"`"))),
+        _ => {
+            return Err(wrong(format!("`{kind}` needs to know what to read"))
+                .help(format!("write `{kind} \"name\"`")));
+        }
     };
     let text = argument.text.clone();
     Ok(match kind {
@@ -159,9 +191,12 @@ fn source(field: &ast::Field, api: &ast::Api, routes: &[Route], schemas: &Schema
         "json" => FieldSource::Json(json_path(argument)?),
         "claim" => FieldSource::Claim { path: json_path(argument)?, name: text },
         "proto" => FieldSource::Proto(proto_path(field.side, argument, api, schemas)?),
-        _ if routes.len() < api.routes.len() || routes.iter().any(|route| route.binds(&text)) => FieldSource::Path(text),
+        _ if routes.len() < api.routes.len() || routes.iter().any(|route| route.binds(&text)) => {
+            FieldSource::Path(text)
+        }
         _ => {
-            let problem = Problem::error(argument.span, format!("no route of `{}` has `{{{text}}}`", api.name.text));
+            let problem =
+                Problem::error(argument.span, format!("no route of `{}` has `{{{text}}}`", api.name.text));
             return Err(problem.help(format!("put `{{{text}}}` in the path")));
         }
     })
@@ -191,7 +226,10 @@ fn json_path(written: &Word) -> Result<Vec<String>, Problem> {
 
 fn within_depth(path: &Word, segments: usize) -> Result<(), Problem> {
     match segments > limits::PATH_SEGMENTS {
-        true => Err(Problem::past_limit(path.span, limits::PATH_SEGMENTS, "segments").help("read a shallower field")),
+        true => {
+            Err(Problem::past_limit(path.span, limits::PATH_SEGMENTS, "segments")
+                .help("read a shallower field"))
+        }
         false => Ok(()),
     }
 }
@@ -200,7 +238,8 @@ fn proto_path(side: Side, path: &Word, api: &ast::Api, schemas: &Schemas) -> Res
     within_depth(path, path.text.split('.').count())?;
     let message_of = |route: &ast::Route| {
         if route.method.text != "grpc" {
-            let problem = Problem::error(path.span, "`proto` reads gRPC messages").also(route.method.span, "not gRPC");
+            let problem =
+                Problem::error(path.span, "`proto` reads gRPC messages").also(route.method.span, "not gRPC");
             return Err(problem.help("declare the route as `grpc \"package.Service/Method\"`"));
         }
         let method = schemas.method(grpc_name(route)).ok_or_else(|| no_such_method(route, schemas))?;
@@ -209,7 +248,8 @@ fn proto_path(side: Side, path: &Word, api: &ast::Api, schemas: &Schemas) -> Res
     let mut messages = api.routes.iter().map(message_of).collect::<Result<Vec<_>, _>>()?;
     messages.dedup_by(|a, b| a.full_name() == b.full_name());
     let [message] = <[_; 1]>::try_from(messages).map_err(|_| {
-        Problem::error(path.span, "the routes of this API have different messages").help("declare an API for each")
+        Problem::error(path.span, "the routes of this API have different messages")
+            .help("declare an API for each")
     })?;
     ProtoPath::resolve(message, path)
 }

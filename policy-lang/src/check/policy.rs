@@ -18,8 +18,16 @@ pub(crate) fn check(policy: &ast::Policy, apis: &Apis, report: &mut Report) -> O
     let mut when = None;
     let mut mentions = Mentions { apis, report, used: BTreeMap::new(), named: BTreeSet::new() };
     for (index, (span, option)) in policy.options.iter().enumerate() {
-        let kind = |option| discriminant(if matches!(option, &PolicyOption::Over(_)) { &PolicyOption::OverAll } else { option });
-        if let Some((first, _)) = policy.options[..index].iter().find(|(_, other)| kind(other) == kind(option)) {
+        let kind = |option| {
+            discriminant(if matches!(option, &PolicyOption::Over(_)) {
+                &PolicyOption::OverAll
+            } else {
+                option
+            })
+        };
+        if let Some((first, _)) =
+            policy.options[..index].iter().find(|(_, other)| kind(other) == kind(option))
+        {
             let problem = Problem::error(*span, "this option is given twice").also(*first, "the other one");
             mentions.report.add(problem.help("remove one"));
             break;
@@ -38,8 +46,14 @@ pub(crate) fn check(policy: &ast::Policy, apis: &Apis, report: &mut Report) -> O
 
     let alphabet = Alphabet::new(apis, used, options.over_all);
     let named = named.into_iter().filter_map(|(api, side)| alphabet.label(side, Some(api))).collect();
-    let mut resolver =
-        Resolver { apis, alphabet: &alphabet, report, steps: Vec::new(), binders: Vec::new(), open: Vec::new() };
+    let mut resolver = Resolver {
+        apis,
+        alphabet: &alphabet,
+        report,
+        steps: Vec::new(),
+        binders: Vec::new(),
+        open: Vec::new(),
+    };
     let expression = resolver.expression(&policy.pattern, false);
     let when = when.and_then(|event| resolver.event(event));
     let Resolver { steps, binders, .. } = resolver;
@@ -70,7 +84,9 @@ impl Mentions<'_> {
         self.event(event)?;
         let on_name = event.conditions.iter().find(|condition| matches!(condition.operand, Operand::Name(_)));
         let problem = match on_name {
-            _ if event.side == Side::Ret => Problem::error(event.span, "an execution starts at a call").help("write `when call …`"),
+            _ if event.side == Side::Ret => {
+                Problem::error(event.span, "an execution starts at a call").help("write `when call …`")
+            }
             Some(condition) => Problem::error(condition.span, "`when` takes constant conditions only")
                 .help("put quotes around a constant, or move the condition into the pattern"),
             None => return Some(event),
@@ -102,8 +118,13 @@ impl Mentions<'_> {
             let Some(field) = known(look_up, condition.field.span, self.report) else { continue };
             let uses = self.used.entry(api).or_default()[event.side as usize].entry(field).or_default();
             match &condition.operand {
-                Operand::Constant(text) if (event.side, field) == (Side::Ret, Api::OK) && text != "true" && text != "false" => {
-                    self.report.add(Problem::error(condition.span, "`ok` is true or false").help("compare `status` with a code"));
+                Operand::Constant(text)
+                    if (event.side, field) == (Side::Ret, Api::OK) && text != "true" && text != "false" =>
+                {
+                    self.report.add(
+                        Problem::error(condition.span, "`ok` is true or false")
+                            .help("compare `status` with a code"),
+                    );
                 }
                 Operand::Constant(text) => _ = uses.constants.insert(text.clone()),
                 Operand::Name(_) => uses.named = true,
@@ -131,7 +152,9 @@ struct Resolver<'a> {
 
 impl Resolver<'_> {
     fn expression(&mut self, pattern: &Pattern, interleaved: bool) -> Expression {
-        let mut all = |parts: &[Pattern], interleaved| parts.iter().map(|part| self.expression(part, interleaved)).collect();
+        let mut all = |parts: &[Pattern], interleaved| {
+            parts.iter().map(|part| self.expression(part, interleaved)).collect()
+        };
         match &pattern.kind {
             PatternKind::Sequence(parts) => Expression::Sequence(all(parts, interleaved)),
             PatternKind::Choice(parts) => Expression::Choice(all(parts, interleaved)),
@@ -140,7 +163,8 @@ impl Resolver<'_> {
             PatternKind::Any => self.wildcard(pattern.span, Matches::AllBut(BTreeSet::new())),
             PatternKind::Unnamed => self.wildcard(pattern.span, Matches::Unnamed),
             PatternKind::Without(labels) => {
-                let apis = labels.iter().filter_map(|label| Some((*self.apis.by_name.get(&label.api.text)?, label)));
+                let apis =
+                    labels.iter().filter_map(|label| Some((*self.apis.by_name.get(&label.api.text)?, label)));
                 let labels = apis.flat_map(|(api, label)| sides(label).map(move |side| (api, side)));
                 let labels = labels.filter_map(|(api, side)| self.alphabet.label(side, Some(api))).collect();
                 let body = Box::new(self.wildcard(pattern.span, Matches::AllBut(labels)));
@@ -176,7 +200,8 @@ impl Resolver<'_> {
 
     fn repeat(&mut self, mut body: Expression, counts: &[ast::Count]) -> Expression {
         if let Some(excess) = counts.get(limits::STACKED_REPEATS) {
-            let problem = Problem::past_limit(excess.span, limits::STACKED_REPEATS, "repetition signs in a row");
+            let problem =
+                Problem::past_limit(excess.span, limits::STACKED_REPEATS, "repetition signs in a row");
             self.report.add(problem.help("one is usually enough"));
             return body;
         }
@@ -188,9 +213,16 @@ impl Resolver<'_> {
             } else if min.min(most) < 0 {
                 self.report.add(Problem::error(span, "a count cannot be negative").help("remove the `-`"));
             } else if most < min {
-                self.report.add(Problem::error(span, "this range runs backwards").help(format!("write `{{{most},{min}}}`")));
+                self.report.add(
+                    Problem::error(span, "this range runs backwards")
+                        .help(format!("write `{{{most},{min}}}`")),
+                );
             } else {
-                body = Expression::Repeat { body: Box::new(body), min: min as u32, max: max.map(|max| max as u32) };
+                body = Expression::Repeat {
+                    body: Box::new(body),
+                    min: min as u32,
+                    max: max.map(|max| max as u32),
+                };
             }
         }
         body
@@ -209,7 +241,9 @@ impl Resolver<'_> {
         let body = Box::new(self.scope(fresh, inner_names, body));
         if let Some((_, false)) = self.open.pop() {
             let problem = Problem::warning(name.span, format!("the name `{}` is never used", name.text));
-            self.report.add(problem.help(format!("compare a field with it, as in `(id = {})`, or remove it", name.text)));
+            self.report.add(
+                problem.help(format!("compare a field with it, as in `(id = {})`, or remove it", name.text)),
+            );
         }
         Expression::Scope { body }
     }
@@ -221,15 +255,22 @@ impl Resolver<'_> {
         let mut step = self.step(event.span, Matches::One(label));
         for condition in &event.conditions {
             let slots = self.alphabet.slots(label);
-            let Some(slot) = slots.iter().position(|slot| slot.name == condition.field.text) else { continue };
+            let Some(slot) = slots.iter().position(|slot| slot.name == condition.field.text) else {
+                continue;
+            };
             let negated = condition.negated;
             match &condition.operand {
                 Operand::Any => step.tests.push(Test { slot, class: None, negated }),
                 Operand::Constant(text) => {
-                    step.tests.push(Test { slot, class: Some(slots[slot].class_of(text.as_bytes())), negated });
+                    step.tests.push(Test {
+                        slot,
+                        class: Some(slots[slot].class_of(text.as_bytes())),
+                        negated,
+                    });
                 }
                 Operand::Name(name) => {
-                    let used = self.register(name).map(|register| NameUse { slot: slot as u8, register, negated });
+                    let used =
+                        self.register(name).map(|register| NameUse { slot: slot as u8, register, negated });
                     step.names.extend(used.map(|used| (used, condition.span)));
                 }
             }

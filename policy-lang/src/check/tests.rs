@@ -1,11 +1,11 @@
 //! Checks `test` blocks.
 
 use super::known;
+use crate::Value;
 use crate::api::{Apis, Side};
 use crate::diagnostic::{Problem, Report};
 use crate::syntax::ast::{self, Operand};
 use crate::trace::{Event, Nesting, Test};
-use crate::Value;
 
 pub(crate) fn check(written: &ast::Test, apis: &Apis, policies: &[ast::Policy], report: &mut Report) -> Test {
     let violates = written.violates.as_ref().and_then(|name| {
@@ -23,9 +23,13 @@ pub(crate) fn check(written: &ast::Test, apis: &Apis, policies: &[ast::Policy], 
         let misplaced = events.iter().zip(&written.events).find_map(|(event, written)| {
             nesting.push(event, apis).err().map(|error| Problem::error(written.span, error.to_string()))
         });
-        let unfinished = || nesting.finish(apis).err().map(|error| Problem::error(written.title.span, error.to_string()));
+        let unfinished =
+            || nesting.finish(apis).err().map(|error| Problem::error(written.title.span, error.to_string()));
         if let Some(problem) = misplaced.or_else(unfinished) {
-            report.add(problem.help("a test is a whole call tree: each `call`, then the calls it made, then its `ret`"));
+            report
+                .add(problem.help(
+                    "a test is a whole call tree: each `call`, then the calls it made, then its `ret`",
+                ));
         }
     }
     Test { title: written.title.text.clone(), span: written.title.span, violates, events }
@@ -36,13 +40,16 @@ fn event(written: &ast::Event, apis: &Apis, report: &mut Report) -> Option<Event
     super::unique(written.conditions.iter().map(|condition| &condition.field), "values", report);
     let mut values = vec![Value::Absent; apis[api].fields(written.side).len()];
     for condition in &written.conditions {
-        let field = known(|| apis[api].field(written.side, &condition.field.text), condition.field.span, report);
+        let field =
+            known(|| apis[api].field(written.side, &condition.field.text), condition.field.span, report);
         match (&condition.operand, condition.negated, field) {
             (Operand::Constant(text), false, Some(field)) => values[field] = Value::owned(text.clone()),
             (Operand::Constant(_), false, None) => {}
             _ => {
                 let problem = Problem::error(condition.span, "a test gives values with `=` and constants");
-                report.add(problem.help(format!("write `{} = \"…\"`, or leave the field out", condition.field.text)));
+                report.add(
+                    problem.help(format!("write `{} = \"…\"`, or leave the field out", condition.field.text)),
+                );
             }
         }
     }
@@ -50,5 +57,9 @@ fn event(written: &ast::Event, apis: &Apis, report: &mut Report) -> Option<Event
         Side::Call => Ok(Event::call(Some(api), values)),
         Side::Ret => Event::ret(Some(api), values),
     };
-    event.map_err(|error| report.add(Problem::error(written.span, error.to_string()).help("correct the value"))).ok()
+    event
+        .map_err(|error| {
+            report.add(Problem::error(written.span, error.to_string()).help("correct the value"))
+        })
+        .ok()
 }

@@ -98,11 +98,14 @@ impl Alphabet {
     pub fn new(declared: &Apis, used: BTreeMap<ApiId, [Fields; 2]>, over_all: bool) -> Alphabet {
         let mut used: Vec<_> = used.into_iter().collect();
         used.sort_by_key(|(api, _)| declared[*api].name());
-        let mut alphabet = Alphabet { apis: Vec::new(), places: vec![None; declared.list.len()], slots: Vec::new() };
+        let mut alphabet =
+            Alphabet { apis: Vec::new(), places: vec![None; declared.list.len()], slots: Vec::new() };
         for (id, [call, ret]) in used {
             alphabet.places[id.index()] = Some(alphabet.apis.len() as u16);
             alphabet.apis.push((id, declared[id].name.clone()));
-            alphabet.slots.extend([slots(&declared[id], Side::Call, call), slots(&declared[id], Side::Ret, ret)]);
+            alphabet
+                .slots
+                .extend([slots(&declared[id], Side::Call, call), slots(&declared[id], Side::Ret, ret)]);
         }
         if over_all {
             alphabet.slots.extend([Vec::new(), Vec::new()]);

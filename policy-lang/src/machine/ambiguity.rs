@@ -26,26 +26,37 @@ pub(crate) fn explain(
     let [first_does, second_does] = ambiguity.steps.map(|candidate| {
         let step = &policy.steps[candidate.step as usize];
         let binders = policy.binders_of(step);
-        let opened = binders[usize::from(candidate.keep)..].iter().map(|b| format!("starts the scope of `{}`", b.name));
-        let compared = step.names.iter().map(|(_, span)| format!("checks `{}`", &source.text()[span.range()]));
-        let kept = binders[..usize::from(candidate.keep)].last().map(|b| format!("stays in the scope of `{}`", b.name));
+        let opened = binders[usize::from(candidate.keep)..]
+            .iter()
+            .map(|b| format!("starts the scope of `{}`", b.name));
+        let compared =
+            step.names.iter().map(|(_, span)| format!("checks `{}`", &source.text()[span.range()]));
+        let kept = binders[..usize::from(candidate.keep)]
+            .last()
+            .map(|b| format!("stays in the scope of `{}`", b.name));
         let does: Vec<String> = kept.into_iter().chain(opened).chain(compared).collect();
         if does.is_empty() { "involves no name".to_owned() } else { does.join(" and ") }
     });
     let skipped = ambiguity.trace.len().saturating_sub(MAX_TRACE);
-    let events: Vec<String> = ambiguity.trace[skipped..].iter().map(|&letter| letters.example(letter, policy)).collect();
+    let events: Vec<String> =
+        ambiguity.trace[skipped..].iter().map(|&letter| letters.example(letter, policy)).collect();
     let event = events.last().map_or("", String::as_str);
     let trace = format!("{}{}", if skipped > 0 { "… " } else { "" }, events.join(" "));
 
-    let advice = match rewrite(source.text(), written, &clash(policy, letters, ambiguity), apis, MAX_EDITS, budget) {
-        Some(edits) => format!("it compiles if you {}", edits.join(", and ")),
-        None => "give both steps the same scopes and names, or put an event that tells them apart first".to_owned(),
-    };
-    Problem::error(first.span, format!("policy `{}` is ambiguous: `{event}` can be matched in two ways", policy.name))
-        .saying(format!("as this step, it {first_does}"))
-        .also(second.span, format!("as this step, it {second_does}"))
-        .help(format!("a shortest trace that leads there: {trace}"))
-        .help(advice)
+    let advice =
+        match rewrite(source.text(), written, &clash(policy, letters, ambiguity), apis, MAX_EDITS, budget) {
+            Some(edits) => format!("it compiles if you {}", edits.join(", and ")),
+            None => "give both steps the same scopes and names, or put an event that tells them apart first"
+                .to_owned(),
+        };
+    Problem::error(
+        first.span,
+        format!("policy `{}` is ambiguous: `{event}` can be matched in two ways", policy.name),
+    )
+    .saying(format!("as this step, it {first_does}"))
+    .also(second.span, format!("as this step, it {second_does}"))
+    .help(format!("a shortest trace that leads there: {trace}"))
+    .help(advice)
 }
 
 /// The two steps of an ambiguity, and the label that both match.
@@ -65,11 +76,20 @@ fn clash(policy: &Checked, letters: &Letters, ambiguity: &Ambiguity) -> Clash {
 }
 
 /// At most `edits` edits, in words, after which the policy compiles. Each is tried for real.
-fn rewrite(text: &str, policy: &ast::Policy, clash: &Clash, apis: &Apis, edits: usize, budget: &mut Budget) -> Option<Vec<String>> {
+fn rewrite(
+    text: &str,
+    policy: &ast::Policy,
+    clash: &Clash,
+    apis: &Apis,
+    edits: usize,
+    budget: &mut Budget,
+) -> Option<Vec<String>> {
     let extent = policy.span.range();
     for (span, replacement) in candidates(text, &policy.pattern, clash) {
         budget.spend(200 * Budget::TRANSITION + 50 * extent.len()).ok()?;
-        let edited = [&text[extent.start..span.range().start], &replacement, &text[span.range().end..extent.end]].concat();
+        let edited =
+            [&text[extent.start..span.range().start], &replacement, &text[span.range().end..extent.end]]
+                .concat();
         let old = one_line(&text[span.range()]);
         let words = format!("write `{}` for `{old}`", one_line(&replacement));
         if let Some(more) = attempt(edited, apis, edits - 1, budget) {
@@ -126,11 +146,19 @@ fn candidates(text: &str, pattern: &Pattern, clash: &Clash) -> Vec<(Span, String
             PatternKind::Choice(branches) => {
                 for dropped in branches.iter().rev().filter(|branch| holds_one(branch)) {
                     let kept = branches.iter().filter(|branch| branch.span != dropped.span);
-                    offer(5, part.span, kept.map(|branch| &text[branch.span.range()]).collect::<Vec<_>>().join(" | "));
+                    offer(
+                        5,
+                        part.span,
+                        kept.map(|branch| &text[branch.span.range()]).collect::<Vec<_>>().join(" | "),
+                    );
                 }
             }
             PatternKind::Interleave(sides) => {
-                sides.iter().rev().filter(|side| holds_one(side)).for_each(|side| offer(7, side.span, "()".into()));
+                sides
+                    .iter()
+                    .rev()
+                    .filter(|side| holds_one(side))
+                    .for_each(|side| offer(7, side.span, "()".into()));
             }
             _ => {}
         }

@@ -27,7 +27,9 @@ impl Token {
         match self {
             Token::Close => 0,
             Token::Open { fresh } => 1 + u32::from(fresh),
-            Token::Name { register, negated } => Token::FIRST_NAME + 2 * u32::from(register) + u32::from(negated),
+            Token::Name { register, negated } => {
+                Token::FIRST_NAME + 2 * u32::from(register) + u32::from(negated)
+            }
             Token::Letter(letter) => Token::FIRST_LETTER + letter,
         }
     }
@@ -66,8 +68,13 @@ pub(crate) struct State {
 
 impl Automaton {
     pub fn build(transducer: &Transducer, budget: &mut Budget) -> Result<Automaton, TooLarge> {
-        let states = transducer.states.iter().map(|state| State { scopes: state.scopes, ..State::default() }).collect();
-        let mut layers = Layers { states, edges: Vec::new(), after: HashMap::default(), before: HashMap::default() };
+        let states = transducer
+            .states
+            .iter()
+            .map(|state| State { scopes: state.scopes, ..State::default() })
+            .collect();
+        let mut layers =
+            Layers { states, edges: Vec::new(), after: HashMap::default(), before: HashMap::default() };
         for (number, state) in transducer.states.iter().enumerate() {
             let number = number as u32;
             if state.accepts {
@@ -107,14 +114,16 @@ struct Layers {
 
 impl Layers {
     fn close_down_to(&mut self, state: u32, depth: u8) -> u32 {
-        (depth..self.states[state as usize].scopes.depth).fold(state, |state, _| self.after(state, Token::Close))
+        (depth..self.states[state as usize].scopes.depth)
+            .fold(state, |state, _| self.after(state, Token::Close))
     }
 
     /// The state, one layer up or down, that `token` leads to from `from`.
     fn after(&mut self, from: u32, token: Token) -> u32 {
         *self.after.entry((from, token.input())).or_insert_with(|| {
             let (scopes, to) = (self.states[from as usize].scopes, self.states.len() as u32);
-            let scopes = if let Token::Open { fresh } = token { scopes.opened(fresh) } else { scopes.closed() };
+            let scopes =
+                if let Token::Open { fresh } = token { scopes.opened(fresh) } else { scopes.closed() };
             self.states.push(State { scopes, ..State::default() });
             self.edges.push(Edge { from, input: token.input(), output: 0, to });
             to

@@ -46,7 +46,8 @@ impl Letters {
         });
         guarded.clone().flatten().for_each(|(label, tests)| _ = sets[label].insert(tests));
         let by_label: Vec<Vec<&[Test]>> = sets.into_iter().map(Vec::from_iter).collect();
-        let place = |(label, tests): (usize, &[Test])| by_label[label].partition_point(|&other| other < tests) as u32;
+        let place =
+            |(label, tests): (usize, &[Test])| by_label[label].partition_point(|&other| other < tests) as u32;
         let guards = guarded.map(|step| step.map(place)).collect();
 
         let mut letters = Letters { by_label: Vec::new(), list: Vec::new(), guards };
@@ -56,22 +57,39 @@ impl Letters {
         Ok(letters)
     }
 
-    fn add_label(&mut self, label: Label, slots: &[Slot], guards: &[&[Test]], budget: &mut Budget) -> Result<(), TooLarge> {
+    fn add_label(
+        &mut self,
+        label: Label,
+        slots: &[Slot],
+        guards: &[&[Test]],
+        budget: &mut Budget,
+    ) -> Result<(), TooLarge> {
         let too_many = TooLarge(limits::LETTERS, "combinations of label and constants in one policy");
         let mut nodes: IndexSet<Vec<u32>> = IndexSet::from([(0..guards.len() as u32).collect()]);
         let mut levels = Vec::new();
-        let tested: BTreeSet<usize> = guards.iter().flat_map(|tests| tests.iter().map(|test| test.slot)).collect();
+        let tested: BTreeSet<usize> =
+            guards.iter().flat_map(|tests| tests.iter().map(|test| test.slot)).collect();
         for index in tested {
             let slot = &slots[index];
             let mut level = Level { slot: index, classes: slot.classes(), next: Vec::new() };
             let mut next_nodes = IndexSet::new();
             for alive in &nodes {
                 for class in (0..level.classes as u32).map(Class) {
-                    budget.spend(Budget::TRANSITION + alive.iter().map(|&g| guards[g as usize].len()).sum::<usize>())?;
+                    budget.spend(
+                        Budget::TRANSITION + alive.iter().map(|&g| guards[g as usize].len()).sum::<usize>(),
+                    )?;
                     // `ok` is always true or false, so its other classes must not add letters.
-                    let class = if slot.is_ok && slot.constant(class).is_none() { slot.class_of(b"true") } else { class };
-                    let holds = |guard: &u32| guards[*guard as usize].iter().all(|t| t.slot != index || t.holds(class));
-                    level.next.push(next_nodes.insert_full(alive.iter().copied().filter(holds).collect()).0 as u32);
+                    let class = if slot.is_ok && slot.constant(class).is_none() {
+                        slot.class_of(b"true")
+                    } else {
+                        class
+                    };
+                    let holds = |guard: &u32| {
+                        guards[*guard as usize].iter().all(|t| t.slot != index || t.holds(class))
+                    };
+                    level
+                        .next
+                        .push(next_nodes.insert_full(alive.iter().copied().filter(holds).collect()).0 as u32);
                 }
                 if next_nodes.len() > limits::LETTERS {
                     return Err(too_many);
@@ -116,7 +134,8 @@ impl Letters {
         let mut values = Vec::new();
         for level in decision.levels.iter().rev() {
             let cell = level.next.iter().position(|&next| next == node).unwrap_or(0);
-            let (slot, class) = (&policy.alphabet.slots(label)[level.slot], Class((cell % level.classes) as u32));
+            let (slot, class) =
+                (&policy.alphabet.slots(label)[level.slot], Class((cell % level.classes) as u32));
             match slot.constant(class) {
                 Some(text) if slot.is_ok => values.push(format!("ok = {text}")),
                 Some(text) => values.push(format!("{} = {}", slot.name, quoted(text))),
@@ -134,7 +153,10 @@ impl Letters {
     /// The decision tables as numbers, for the fingerprint.
     pub fn canonical(&self) -> impl Iterator<Item = u32> {
         self.by_label.iter().flat_map(|decision| {
-            let levels = decision.levels.iter().flat_map(|l| std::iter::once(l.slot as u32).chain(l.next.iter().copied()));
+            let levels = decision
+                .levels
+                .iter()
+                .flat_map(|l| std::iter::once(l.slot as u32).chain(l.next.iter().copied()));
             [decision.letters.end, decision.levels.len() as u32].into_iter().chain(levels)
         })
     }

@@ -12,12 +12,21 @@ use crate::api::Side;
 use crate::diagnostic::{Problem, Report};
 
 /// Checks how the pattern starts and what `!=` compares with. Returns the labels that start an execution.
-pub(crate) fn check_pattern(policy: &Checked, nfa: &mut Nfa, budget: &mut Budget, report: &mut Report) -> Result<Vec<Label>, TooLarge> {
+pub(crate) fn check_pattern(
+    policy: &Checked,
+    nfa: &mut Nfa,
+    budget: &mut Budget,
+    report: &mut Report,
+) -> Result<Vec<Label>, TooLarge> {
     for (step, bound) in policy.steps.iter().zip(nfa.surely_bound(policy)) {
-        for (name, span) in step.names.iter().filter(|(name, _)| name.negated && bound >> name.register & 1 == 0) {
+        for (name, span) in
+            step.names.iter().filter(|(name, _)| name.negated && bound >> name.register & 1 == 0)
+        {
             let name = &policy.binders_of(step)[usize::from(name.register)].name;
-            let problem = Problem::error(*span, format!("`{name}` may have no value yet when `!=` compares with it"));
-            report.add(problem.help(format!("give it one with `= {name}` at an earlier event, on every path")));
+            let problem =
+                Problem::error(*span, format!("`{name}` may have no value yet when `!=` compares with it"));
+            report
+                .add(problem.help(format!("give it one with `= {name}` at an earlier event, on every path")));
         }
     }
     let mut first = nfa.closure(&[nfa.start], 0, budget)?.candidates;
@@ -25,19 +34,31 @@ pub(crate) fn check_pattern(policy: &Checked, nfa: &mut Nfa, budget: &mut Budget
     let first: Vec<&Step> = first.iter().map(|candidate| &policy.steps[candidate.step as usize]).collect();
     if let Some(when) = &policy.when {
         if policy.options.strict && !when.tests.is_empty() {
-            let problem = Problem::warning(when.span, "with `strict`, the children of every call that `when` exempts violate");
+            let problem = Problem::warning(
+                when.span,
+                "with `strict`, the children of every call that `when` exempts violate",
+            );
             report.add(problem.help("drop `strict`, or move the condition into the pattern"));
         }
         return Ok(call_label(when).into_iter().collect());
     }
     for step in &first {
-        let unconditional_twin = || first.iter().any(|other| other.tests.is_empty() && call_label(other) == call_label(step));
+        let unconditional_twin =
+            || first.iter().any(|other| other.tests.is_empty() && call_label(other) == call_label(step));
         if call_label(step).is_none() {
-            let problem = Problem::error(step.span, "this step can come first, but is not a `call` of a named API");
-            report.add(problem.help("start the pattern with `call …`, or say where executions start with `when call …`"));
+            let problem =
+                Problem::error(step.span, "this step can come first, but is not a `call` of a named API");
+            report.add(
+                problem.help(
+                    "start the pattern with `call …`, or say where executions start with `when call …`",
+                ),
+            );
         } else if step.tests.iter().any(|test| test.class.is_some()) && !unconditional_twin() {
-            let problem = Problem::warning(step.span, "every call of this API with another value violates the policy");
-            report.add(problem.help("to exempt those calls, repeat this step after `when`, before the policy's `{`"));
+            let problem =
+                Problem::warning(step.span, "every call of this API with another value violates the policy");
+            report.add(
+                problem.help("to exempt those calls, repeat this step after `when`, before the policy's `{`"),
+            );
         }
         budget.spend(if step.tests.is_empty() { 1 } else { first.len() })?;
     }
@@ -55,9 +76,16 @@ fn call_label(step: &Step) -> Option<Label> {
 }
 
 /// Whether some call tree matches, names aside. `None` when finding out costs more than `budget`.
-pub(crate) fn matches_some_tree(transducer: &Transducer, letters: &Letters, starters: &[Label], budget: &mut Budget) -> Option<bool> {
+pub(crate) fn matches_some_tree(
+    transducer: &Transducer,
+    letters: &Letters,
+    starters: &[Label],
+    budget: &mut Budget,
+) -> Option<bool> {
     let table = &transducer.table;
-    let returns = |state: u32, call: Label| letters.of_label(call.ret()).filter_map(move |letter| table.get(state, letter));
+    let returns = |state: u32, call: Label| {
+        letters.of_label(call.ret()).filter_map(move |letter| table.get(state, letter))
+    };
     // A pair is a state just after a call, and one that whole subtrees lead to from there.
     let mut reached: HashSet<(u32, u32)> = HashSet::default();
     let mut ends: HashMap<u32, Vec<u32>> = HashMap::default();
@@ -70,21 +98,25 @@ pub(crate) fn matches_some_tree(transducer: &Transducer, letters: &Letters, star
         if !reached.insert((entry, state)) {
             continue;
         }
-        let mut own_returns = roots.iter().filter(|root| root.0 == entry).flat_map(|&(_, call)| returns(state, call));
+        let mut own_returns =
+            roots.iter().filter(|root| root.0 == entry).flat_map(|&(_, call)| returns(state, call));
         if own_returns.any(|edge| transducer.states[edge.to as usize].accepts) {
             return Some(true);
         }
         ends.entry(entry).or_default().push(state);
         let known_callers = callers.get(&entry).map_or(&[][..], Vec::as_slice);
         budget.spend(4 * (known_callers.len() + table.row(state).len()) + roots.len()).ok()?;
-        waiting.extend(known_callers.iter().flat_map(|&(outer, call)| returns(state, call).map(move |e| (outer, e.to))));
+        waiting.extend(
+            known_callers.iter().flat_map(|&(outer, call)| returns(state, call).map(move |e| (outer, e.to))),
+        );
         for edge in table.row(state).iter().filter(|edge| letters.label(edge.input).side() == Side::Call) {
             let call = letters.label(edge.input);
             let known_ends = ends.get(&edge.to).map_or(&[][..], Vec::as_slice);
             budget.spend(4 * known_ends.len()).ok()?;
             callers.entry(edge.to).or_default().push((entry, call));
             waiting.push((edge.to, edge.to));
-            waiting.extend(known_ends.iter().flat_map(|&end| returns(end, call)).map(|back| (entry, back.to)));
+            waiting
+                .extend(known_ends.iter().flat_map(|&end| returns(end, call)).map(|back| (entry, back.to)));
         }
     }
     Some(false)

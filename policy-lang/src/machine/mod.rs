@@ -27,7 +27,10 @@ impl Budget {
     pub const TRANSITION: usize = 16;
 
     pub fn spend(&mut self, work: usize) -> Result<(), TooLarge> {
-        self.0 = self.0.checked_sub(work).ok_or(TooLarge(limits::WORK, "steps of work for all automata together"))?;
+        self.0 = self
+            .0
+            .checked_sub(work)
+            .ok_or(TooLarge(limits::WORK, "steps of work for all automata together"))?;
         Ok(())
     }
 }

@@ -48,7 +48,10 @@ impl Nfa {
 
     fn add(&mut self, node: Node) -> Result<NodeId, TooLarge> {
         if self.nodes.len() >= limits::PATTERN_NODES {
-            return Err(TooLarge(limits::PATTERN_NODES, "nodes in a pattern with its counts and `&` written out"));
+            return Err(TooLarge(
+                limits::PATTERN_NODES,
+                "nodes in a pattern with its counts and `&` written out",
+            ));
         }
         self.nodes.push(node);
         Ok(self.nodes.len() as NodeId - 1)
@@ -56,13 +59,21 @@ impl Nfa {
 
     /// Builds `expression` so that it leads to `next`, and returns its entry. Building backwards lets
     /// all branches of a choice share what follows them.
-    fn before(&mut self, expression: &Expression, next: NodeId, budget: &mut Budget) -> Result<NodeId, TooLarge> {
+    fn before(
+        &mut self,
+        expression: &Expression,
+        next: NodeId,
+        budget: &mut Budget,
+    ) -> Result<NodeId, TooLarge> {
         budget.spend(2)?;
         match expression {
             Expression::Step(step) => self.add(Node::Step { step: *step as u32, next }),
-            Expression::Sequence(parts) => parts.iter().rev().try_fold(next, |next, part| self.before(part, next, budget)),
+            Expression::Sequence(parts) => {
+                parts.iter().rev().try_fold(next, |next, part| self.before(part, next, budget))
+            }
             Expression::Choice(parts) => {
-                let entries = parts.iter().map(|part| self.before(part, next, budget)).collect::<Result<_, _>>()?;
+                let entries =
+                    parts.iter().map(|part| self.before(part, next, budget)).collect::<Result<_, _>>()?;
                 self.add(Node::Fork(entries))
             }
             Expression::Interleave(parts) => self.interleave(parts, next, budget),
@@ -89,9 +100,15 @@ impl Nfa {
     }
 
     /// The product of `parts`: a node for each combination of places in them. They open no scopes.
-    fn interleave(&mut self, parts: &[Expression], next: NodeId, budget: &mut Budget) -> Result<NodeId, TooLarge> {
+    fn interleave(
+        &mut self,
+        parts: &[Expression],
+        next: NodeId,
+        budget: &mut Budget,
+    ) -> Result<NodeId, TooLarge> {
         let end = self.add(Node::Accept)?;
-        let starts = parts.iter().map(|part| self.before(part, end, budget)).collect::<Result<Vec<_>, _>>()?;
+        let starts =
+            parts.iter().map(|part| self.before(part, end, budget)).collect::<Result<Vec<_>, _>>()?;
         let entry = self.add(Node::Fork(Vec::new()))?;
         let mut known = HashMap::from_iter([(starts.clone(), entry)]);
         let mut waiting = vec![(starts, entry)];
@@ -165,7 +182,11 @@ impl Nfa {
                 &Node::Step { step, next } => {
                     at_step[step as usize] &= bound;
                     let binding = policy.steps[step as usize].names.iter().filter(|(name, _)| !name.negated);
-                    stack.push((next, depth, binding.fold(bound, |bound, (name, _)| bound | 1 << name.register)));
+                    stack.push((
+                        next,
+                        depth,
+                        binding.fold(bound, |bound, (name, _)| bound | 1 << name.register),
+                    ));
                 }
                 Node::Fork(exits) => stack.extend(exits.iter().map(|&exit| (exit, depth, bound))),
                 &Node::Open(next) => stack.push((next, depth + 1, bound)),

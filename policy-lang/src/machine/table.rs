@@ -45,7 +45,10 @@ impl Table {
 
     /// The edges turned around, so that a row holds what arrives at a state.
     pub fn reversed(&self) -> Table {
-        Table::new(self.states(), self.edges.iter().map(|&edge| Edge { from: edge.to, to: edge.from, ..edge }).collect())
+        Table::new(
+            self.states(),
+            self.edges.iter().map(|&edge| Edge { from: edge.to, to: edge.from, ..edge }).collect(),
+        )
     }
 
     /// The smallest table that behaves like `edges` and keeps states of different `kinds` apart, and
@@ -105,10 +108,12 @@ impl Partition {
         while let Some(splitter) = queue.pop() {
             queued[splitter] = false;
             let arriving = self.blocks[splitter].iter().flat_map(|&state| arrivals.row(state));
-            let mut sources: Vec<(u32, u32, u32)> = arriving.map(|edge| (edge.input, edge.output, edge.to)).collect();
+            let mut sources: Vec<(u32, u32, u32)> =
+                arriving.map(|edge| (edge.input, edge.output, edge.to)).collect();
             sources.sort_unstable();
             for same_symbol in sources.chunk_by(|a, b| (a.0, a.1) == (b.0, b.1)) {
-                let mut marked: Vec<(u32, u32)> = same_symbol.iter().map(|s| (self.block_of[s.2 as usize], s.2)).collect();
+                let mut marked: Vec<(u32, u32)> =
+                    same_symbol.iter().map(|s| (self.block_of[s.2 as usize], s.2)).collect();
                 marked.sort_unstable();
                 for group in marked.chunk_by(|a, b| a.0 == b.0) {
                     let old = group[0].0 as usize;
@@ -117,7 +122,11 @@ impl Partition {
                     }
                     let new = self.split_off(old, group.iter().map(|&(_, state)| state));
                     queued.push(false);
-                    let next = if queued[old] || self.blocks[new].len() <= self.blocks[old].len() { new } else { old };
+                    let next = if queued[old] || self.blocks[new].len() <= self.blocks[old].len() {
+                        new
+                    } else {
+                        old
+                    };
                     queued[next] = true;
                     queue.push(next);
                 }

@@ -65,7 +65,12 @@ pub(crate) struct Ambiguity {
 }
 
 impl Transducer {
-    pub fn build(policy: &Checked, letters: &Letters, nfa: &mut Nfa, budget: &mut Budget) -> Result<Transducer, Refusal> {
+    pub fn build(
+        policy: &Checked,
+        letters: &Letters,
+        nfa: &mut Nfa,
+        budget: &mut Budget,
+    ) -> Result<Transducer, Refusal> {
         let mut powerset = Powerset::new(policy, letters, nfa.start);
         // Breadth first, so that the first ambiguity found has a shortest trace.
         let mut number = 0;
@@ -130,22 +135,32 @@ impl<'a> Powerset<'a> {
         let state = &mut self.states[from as usize];
         state.expected = candidates.iter().map(|candidate| candidate.step).collect();
         state.expected.dedup();
-        let slots = |steps: &[Candidate]| steps.iter().fold(0, |mask, c| mask | policy.steps[c.step as usize].slots());
-        state.needs = by_label.iter().map(|(&label, steps)| (label, slots(steps))).filter(|need| need.1 != 0).collect();
+        let slots = |steps: &[Candidate]| {
+            steps.iter().fold(0, |mask, c| mask | policy.steps[c.step as usize].slots())
+        };
+        state.needs =
+            by_label.iter().map(|(&label, steps)| (label, slots(steps))).filter(|need| need.1 != 0).collect();
 
         let mut matching = Vec::new();
         for (label, steps) in by_label {
             for letter in self.letters.of_label(label) {
                 budget.spend(2 * steps.len())?;
                 matching.clear();
-                matching.extend(steps.iter().filter(|step| self.letters.satisfies(letter, step.step as usize)));
+                matching
+                    .extend(steps.iter().filter(|step| self.letters.satisfies(letter, step.step as usize)));
                 self.add_edge(from, letter, &matching, budget)?;
             }
         }
         Ok(())
     }
 
-    fn add_edge(&mut self, from: u32, letter: u32, matching: &[Candidate], budget: &mut Budget) -> Result<(), Refusal> {
+    fn add_edge(
+        &mut self,
+        from: u32,
+        letter: u32,
+        matching: &[Candidate],
+        budget: &mut Budget,
+    ) -> Result<(), Refusal> {
         let Some(&first) = matching.first() else { return Ok(()) };
         let effect_of = |candidate: &Candidate| (candidate.keep, self.shapes[candidate.step as usize].1);
         if let Some(&other) = matching.iter().find(|other| effect_of(other) != effect_of(&first)) {
@@ -159,7 +174,8 @@ impl<'a> Powerset<'a> {
         let scopes = self.shapes[first.step as usize].0;
         let names = &self.policy.steps[first.step as usize].names;
         budget.spend(Budget::TRANSITION + 2 * names.len())?;
-        let effect = Effect { keep: first.keep, scopes, names: names.iter().map(|&(name, _)| name).collect() };
+        let effect =
+            Effect { keep: first.keep, scopes, names: names.iter().map(|&(name, _)| name).collect() };
 
         let mut nodes: Vec<NodeId> = matching.iter().map(|candidate| candidate.next).collect();
         nodes.sort_unstable();
@@ -173,7 +189,12 @@ impl<'a> Powerset<'a> {
             self.states.push(State { scopes, ..State::default() });
             self.reached_by.push((from, letter));
         }
-        self.edges.push(Edge { from, input: letter, output: self.effects.insert_full(effect).0 as u32, to: to as u32 });
+        self.edges.push(Edge {
+            from,
+            input: letter,
+            output: self.effects.insert_full(effect).0 as u32,
+            to: to as u32,
+        });
         Ok(())
     }
 

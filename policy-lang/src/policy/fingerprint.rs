@@ -13,10 +13,13 @@ impl Hasher {
     }
 
     fn texts<T: AsRef<str>>(&mut self, texts: impl IntoIterator<Item = T>) {
-        let lengths: Vec<u32> = texts.into_iter().map(|text| {
-            self.0.extend(text.as_ref().as_bytes());
-            text.as_ref().len() as u32
-        }).collect();
+        let lengths: Vec<u32> = texts
+            .into_iter()
+            .map(|text| {
+                self.0.extend(text.as_ref().as_bytes());
+                text.as_ref().len() as u32
+            })
+            .collect();
         self.numbers(lengths);
     }
 }
@@ -29,14 +32,19 @@ pub(super) fn of(policy: &Policy, apis: &Apis) -> [u8; 8] {
     hasher.numbers([options.over_all, options.abortable, options.strict, options.log].map(u32::from));
     hasher.numbers(policy.starters.iter().map(|label| label.number().into()));
     let when = checked.when.iter().flat_map(|when| &when.tests);
-    hasher.numbers(when.flat_map(|test| [test.slot as u32, test.class.map_or(0, |class| class.0), test.negated.into()]));
+    hasher.numbers(
+        when.flat_map(|test| [test.slot as u32, test.class.map_or(0, |class| class.0), test.negated.into()]),
+    );
 
     for (id, name) in &checked.alphabet.apis {
         let mut routes: Vec<String> = apis[*id].routes.iter().map(|route| route.canonical()).collect();
         routes.sort();
         hasher.texts(std::iter::once(name).chain(&routes));
         for side in [Side::Call, Side::Ret] {
-            let slots = checked.alphabet.label(side, Some(*id)).map_or(&[][..], |label| checked.alphabet.slots(label));
+            let slots = checked
+                .alphabet
+                .label(side, Some(*id))
+                .map_or(&[][..], |label| checked.alphabet.slots(label));
             for slot in slots {
                 hasher.texts(apis[*id].fields(side)[slot.field].source.canonical());
                 hasher.texts(&slot.constants);
@@ -47,18 +55,27 @@ pub(super) fn of(policy: &Policy, apis: &Apis) -> [u8; 8] {
     hasher.numbers(policy.letters.canonical());
 
     for state in &transducer.states {
-        let needs = state.needs.iter().flat_map(|&(label, slots)| [label.number().into(), slots as u32, (slots >> 32) as u32]);
+        let needs = state
+            .needs
+            .iter()
+            .flat_map(|&(label, slots)| [label.number().into(), slots as u32, (slots >> 32) as u32]);
         hasher.numbers(std::iter::once(state.accepts.into()).chain(needs));
     }
     for edge in transducer.table.edges() {
         let effect = &transducer.effects[edge.output as usize];
-        let names = effect.names.iter().map(|name| u32::from_le_bytes([name.slot, name.register, name.negated.into(), 0]));
+        let names = effect
+            .names
+            .iter()
+            .map(|name| u32::from_le_bytes([name.slot, name.register, name.negated.into(), 0]));
         let scopes = [effect.keep.into(), effect.scopes.depth.into(), effect.scopes.fresh];
         hasher.numbers([edge.from, edge.input, edge.to].into_iter().chain(scopes).chain(names));
     }
     hasher.numbers(automaton.table.edges().iter().flat_map(|edge| [edge.from, edge.input, edge.to]));
 
     let mut fingerprint = [0; 8];
-    blake3::Hasher::new_derive_key("safenom policy fingerprint").update(&hasher.0).finalize_xof().fill(&mut fingerprint);
+    blake3::Hasher::new_derive_key("safenom policy fingerprint")
+        .update(&hasher.0)
+        .finalize_xof()
+        .fill(&mut fingerprint);
     fingerprint
 }

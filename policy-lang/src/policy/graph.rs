@@ -52,7 +52,9 @@ impl Policy {
         // Some new name has a value while an outer one may still be waiting for its own.
         let may_forbid = |edge: &Edge| {
             let (from, to) = (states[edge.from as usize], states[edge.to as usize]);
-            edge.input == Token::Close.input() && from.scopes.fresh != to.scopes.fresh && to.scopes.fresh & to.bindable != 0
+            edge.input == Token::Close.input()
+                && from.scopes.fresh != to.scopes.fresh
+                && to.scopes.fresh & to.bindable != 0
         };
         Size {
             transducer_states: self.transducer.states.len(),
@@ -82,12 +84,18 @@ impl Policy {
             let effect = &self.transducer.effects[edge.output as usize];
             let step = self.step_taken(edge.from, edge.input)?;
             let closed = states[edge.from as usize].scopes.depth - effect.keep;
-            let opened = self.checked.binders_of(step).into_iter().skip(effect.keep.into()).map(|b| opening(b.fresh, &b.name));
+            let opened = self
+                .checked
+                .binders_of(step)
+                .into_iter()
+                .skip(effect.keep.into())
+                .map(|b| opening(b.fresh, &b.name));
             let output: Vec<String> = (0..closed).map(|_| "close".to_owned()).chain(opened).collect();
             let event = self.event_text(step, edge.input, true);
             Some(if output.is_empty() { event } else { format!("{event} / {}", output.join(", ")) })
         };
-        let nodes = states.iter().map(|state| GraphNode { accepts: state.accepts, level: state.scopes.depth.into() });
+        let nodes =
+            states.iter().map(|state| GraphNode { accepts: state.accepts, level: state.scopes.depth.into() });
         graph(nodes, &self.transducer.table, label)
     }
 
@@ -97,15 +105,24 @@ impl Policy {
         let mut twin: Vec<Option<u32>> = vec![None; self.transducer.states.len()];
         twin[0] = Some(0);
         for edge in self.transducer.table.edges() {
-            let (Some(mut at), Some(step)) = (twin[edge.from as usize], self.step_taken(edge.from, edge.input)) else { continue };
+            let (Some(mut at), Some(step)) =
+                (twin[edge.from as usize], self.step_taken(edge.from, edge.input))
+            else {
+                continue;
+            };
             let effect = &self.transducer.effects[edge.output as usize];
             let binders = self.checked.binders_of(step);
             let slots = self.checked.alphabet.slots(self.letters.label(edge.input));
-            let closed = (effect.keep..self.transducer.states[edge.from as usize].scopes.depth).map(|_| (Token::Close, "close".to_owned()));
-            let opened = binders.iter().skip(effect.keep.into()).map(|b| (Token::Open { fresh: b.fresh }, opening(b.fresh, &b.name)));
+            let closed = (effect.keep..self.transducer.states[edge.from as usize].scopes.depth)
+                .map(|_| (Token::Close, "close".to_owned()));
+            let opened = binders
+                .iter()
+                .skip(effect.keep.into())
+                .map(|b| (Token::Open { fresh: b.fresh }, opening(b.fresh, &b.name)));
             let letter = (Token::Letter(edge.input), self.event_text(step, edge.input, false));
             let names = effect.names.iter().map(|&name| {
-                let (field, binder) = (&slots[usize::from(name.slot)].name, &binders[usize::from(name.register)].name);
+                let (field, binder) =
+                    (&slots[usize::from(name.slot)].name, &binders[usize::from(name.register)].name);
                 (name.into(), format!("{field} {} {binder}", if name.negated { "!=" } else { "=" }))
             });
             for (token, text) in closed.chain(opened).chain([letter]).chain(names) {
@@ -114,8 +131,14 @@ impl Policy {
             }
             twin[edge.to as usize].get_or_insert(at);
         }
-        let label = |edge: &Edge| Some(words.get(&(edge.from, edge.input)).cloned().unwrap_or_else(|| "close".to_owned()));
-        let nodes = self.automaton.states.iter().map(|state| GraphNode { accepts: state.accepts, level: state.scopes.depth.into() });
+        let label = |edge: &Edge| {
+            Some(words.get(&(edge.from, edge.input)).cloned().unwrap_or_else(|| "close".to_owned()))
+        };
+        let nodes = self
+            .automaton
+            .states
+            .iter()
+            .map(|state| GraphNode { accepts: state.accepts, level: state.scopes.depth.into() });
         graph(nodes, &self.automaton.table, label)
     }
 
@@ -129,7 +152,10 @@ impl Policy {
         }
         let tests = step.tests.iter().map(|test| {
             let slot = &self.checked.alphabet.slots(label)[test.slot];
-            let value = test.class.and_then(|class| slot.constant(class)).map_or_else(|| "any".to_owned(), crate::text::quoted);
+            let value = test
+                .class
+                .and_then(|class| slot.constant(class))
+                .map_or_else(|| "any".to_owned(), crate::text::quoted);
             format!("{} {} {value}", slot.name, if test.negated { "!=" } else { "=" })
         });
         let tests = tests.collect::<Vec<_>>().join(", ");
@@ -141,11 +167,19 @@ fn opening(fresh: bool, name: &str) -> String {
     format!("{} {name}", if fresh { "new" } else { "let" })
 }
 
-fn graph(nodes: impl Iterator<Item = GraphNode>, table: &Table, label: impl Fn(&Edge) -> Option<String>) -> Graph {
+fn graph(
+    nodes: impl Iterator<Item = GraphNode>,
+    table: &Table,
+    label: impl Fn(&Edge) -> Option<String>,
+) -> Graph {
     let mut bundles: BTreeMap<(usize, usize), indexmap::IndexSet<String>> = BTreeMap::new();
     for edge in table.edges() {
         bundles.entry((edge.from as usize, edge.to as usize)).or_default().extend(label(edge));
     }
-    let edges = bundles.into_iter().map(|((from, to), labels)| GraphEdge { from, to, labels: Vec::from_iter(labels) });
+    let edges = bundles.into_iter().map(|((from, to), labels)| GraphEdge {
+        from,
+        to,
+        labels: Vec::from_iter(labels),
+    });
     Graph { nodes: nodes.collect(), edges: edges.collect() }
 }

@@ -66,14 +66,24 @@ impl Policy {
         let transducer = match Transducer::build(&checked, &letters, &mut nfa, budget) {
             Ok(transducer) => {
                 if lints::matches_some_tree(&transducer, &letters, &starters, &mut search) == Some(false) {
-                    let problem = Problem::warning(checked.span, format!("no call tree can match policy `{}`", checked.name));
-                    report.add(problem.help("an execution is one call up to its own `ret`, with the calls it made nested inside"));
+                    let problem = Problem::warning(
+                        checked.span,
+                        format!("no call tree can match policy `{}`", checked.name),
+                    );
+                    report.add(problem.help(
+                        "an execution is one call up to its own `ret`, with the calls it made nested inside",
+                    ));
                 }
                 Some(transducer)
             }
             Err(Refusal::TooLarge(limit)) => return Err(limit),
             Err(Refusal::Ambiguous(found)) => {
-                report.add(ambiguity::explain((&checked, written, source), (&letters, &found), apis, &mut search));
+                report.add(ambiguity::explain(
+                    (&checked, written, source),
+                    (&letters, &found),
+                    apis,
+                    &mut search,
+                ));
                 None
             }
         };
@@ -81,7 +91,8 @@ impl Policy {
         let Some(transducer) = transducer else { return Ok(None) };
         let automaton = Automaton::build(&transducer, budget)?;
         let source = source.clone();
-        let mut policy = Policy { checked, letters, transducer, automaton, starters, fingerprint: [0; 8], source };
+        let mut policy =
+            Policy { checked, letters, transducer, automaton, starters, fingerprint: [0; 8], source };
         policy.fingerprint = fingerprint::of(&policy, apis);
         Ok(Some(policy))
     }
@@ -137,7 +148,11 @@ impl Policy {
         if let Some(slot) = call.first_unreadable(Slots(when.slots())) {
             return Err(Fault { slot: Some(slot), ..Fault::outside(Reason::UnreadableValue, call.label) });
         }
-        Ok(if when.tests.iter().all(|test| test.holds(call.class(test.slot))) { Entry::Starts } else { Entry::Exempt })
+        Ok(if when.tests.iter().all(|test| test.holds(call.class(test.slot))) {
+            Entry::Starts
+        } else {
+            Entry::Exempt
+        })
     }
 
     fn expected_steps(&self, fault: &Fault) -> impl Iterator<Item = &Step> {
@@ -168,6 +183,11 @@ impl Policy {
             .or_else(|| self.expected_steps(fault).next())
             .or(self.checked.when.as_ref().filter(|_| fault.slot.is_some()));
         step.map_or_else(|| self.location(), |step| self.source.locate(step.span.range().start))
+    }
+
+    /// The API of the event that `fault` is about. `None` for one that only `over all` makes visible.
+    pub fn failed_api(&self, fault: &Fault) -> Option<&str> {
+        self.checked.alphabet.api_name(fault.label)
     }
 
     /// The field whose condition failed, if one did.

@@ -2,7 +2,7 @@
 
 use smallvec::SmallVec;
 
-use super::Policy;
+use super::{Fault, Policy};
 use crate::Value;
 use crate::machine::alphabet::{Class, Label};
 
@@ -62,7 +62,24 @@ impl Observation {
 impl Policy {
     /// Whether any of `slots` lies in the body.
     pub fn reads_body(&self, label: Label, slots: Slots) -> bool {
-        self.checked.alphabet.slots(label).iter().enumerate().any(|(index, slot)| slot.reads_body && slots.has(index))
+        self.checked
+            .alphabet
+            .slots(label)
+            .iter()
+            .enumerate()
+            .any(|(index, slot)| slot.reads_body && slots.has(index))
+    }
+
+    /// Whether `fault` would stand whatever the fields outside the body turn out to be.
+    pub fn is_decided_by_body(&self, fault: &Fault) -> bool {
+        let slots = self.checked.alphabet.slots(fault.label);
+        match fault.slot {
+            Some(slot) => slots.get(slot).is_some_and(|slot| slot.reads_body),
+            None => {
+                slots.iter().any(|slot| slot.reads_body)
+                    && slots.iter().all(|slot| slot.reads_body || slot.is_ok || slot.constants.is_empty())
+            }
+        }
     }
 
     /// Reads `slots` of an event. `read` gets a field's place in its API.

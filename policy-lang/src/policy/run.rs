@@ -33,7 +33,20 @@ pub enum Reason {
 impl Reason {
     pub const ALL: &[Reason] = {
         use Reason::*;
-        &[UnexpectedEvent, MissingValue, NotEqual, NotFresh, ForbiddenValue, UnreadableValue, Incomplete, AfterAbort, NoExecution, BadState, AmbiguousContext, LimitExceeded]
+        &[
+            UnexpectedEvent,
+            MissingValue,
+            NotEqual,
+            NotFresh,
+            ForbiddenValue,
+            UnreadableValue,
+            Incomplete,
+            AfterAbort,
+            NoExecution,
+            BadState,
+            AmbiguousContext,
+            LimitExceeded,
+        ]
     };
 
     pub fn as_str(self) -> &'static str {
@@ -57,7 +70,9 @@ impl Reason {
             Reason::AfterAbort => ("after_abort", "the work went on after an error had cut it short"),
             Reason::NoExecution => ("no_execution", "this call is allowed only as part of another request"),
             Reason::BadState => ("bad_state", "the state headers are forged, damaged or expired"),
-            Reason::AmbiguousContext => ("ambiguous_context", "the call's trace id belongs to several requests in flight"),
+            Reason::AmbiguousContext => {
+                ("ambiguous_context", "the call's trace id belongs to several requests in flight")
+            }
             Reason::LimitExceeded => ("limit_exceeded", "the execution's state grew past its size limit"),
         }
     }
@@ -82,6 +97,11 @@ impl Fault {
     /// A violation at an event with `label` that no step of the pattern is to blame for.
     pub fn outside(reason: Reason, label: Label) -> Fault {
         Fault { reason, label, state: None, slot: None }
+    }
+
+    /// Whether it is about a call or a return.
+    pub fn side(&self) -> Side {
+        self.label.side()
     }
 }
 
@@ -123,11 +143,20 @@ impl Run {
     }
 
     /// The inverse of [`Run::position`] and [`Run::values`]. `None` when `policy` has no such state.
-    pub fn restore(policy: &Policy, position: (u32, u32, bool), values: impl Iterator<Item = Stored>) -> Option<Run> {
+    pub fn restore(
+        policy: &Policy,
+        position: (u32, u32, bool),
+        values: impl Iterator<Item = Stored>,
+    ) -> Option<Run> {
         let (transducer, automaton, aborted) = position;
         let scopes = policy.transducer.states.get(transducer as usize)?.scopes;
         let store = Store::restore(scopes.depth, values)?;
-        (policy.automaton.states.get(automaton as usize)?.scopes == scopes).then_some(Run { transducer, automaton, store, aborted })
+        (policy.automaton.states.get(automaton as usize)?.scopes == scopes).then_some(Run {
+            transducer,
+            automaton,
+            store,
+            aborted,
+        })
     }
 
     /// The fields that a next step with `label` has a condition on.
@@ -145,19 +174,34 @@ impl Run {
         self.finish_noting(policy, event, None)
     }
 
-    pub(crate) fn step_noting(&mut self, policy: &Policy, event: &Observation, mut notes: Option<&mut Vec<Note>>) -> Result<(), Fault> {
+    pub(crate) fn step_noting(
+        &mut self,
+        policy: &Policy,
+        event: &Observation,
+        mut notes: Option<&mut Vec<Note>>,
+    ) -> Result<(), Fault> {
         match (self.aborted, event.label.side()) {
             (true, Side::Call) => Err(Fault::outside(Reason::AfterAbort, event.label)),
             (true, Side::Ret) => Ok(()),
-            (false, _) => (self.advance(policy, event, notes.as_deref_mut())).or_else(|fault| self.abort(policy, event, fault, notes)),
+            (false, _) => (self.advance(policy, event, notes.as_deref_mut()))
+                .or_else(|fault| self.abort(policy, event, fault, notes)),
         }
     }
 
-    pub(crate) fn finish_noting(&mut self, policy: &Policy, event: &Observation, mut notes: Option<&mut Vec<Note>>) -> Result<Outcome, Fault> {
+    pub(crate) fn finish_noting(
+        &mut self,
+        policy: &Policy,
+        event: &Observation,
+        mut notes: Option<&mut Vec<Note>>,
+    ) -> Result<Outcome, Fault> {
         let before = self.transducer;
         self.step_noting(policy, event, notes.as_deref_mut())?;
         if self.aborted {
-            return if event.ok { Err(Fault::outside(Reason::AfterAbort, event.label)) } else { Ok(Outcome::Aborted) };
+            return if event.ok {
+                Err(Fault::outside(Reason::AfterAbort, event.label))
+            } else {
+                Ok(Outcome::Aborted)
+            };
         }
         let automaton = &policy.automaton;
         let depth = automaton.states[self.automaton as usize].scopes.depth;
@@ -170,7 +214,13 @@ impl Run {
         self.abort(policy, event, fault, notes).map(|()| Outcome::Aborted)
     }
 
-    fn abort(&mut self, policy: &Policy, event: &Observation, fault: Fault, notes: Option<&mut Vec<Note>>) -> Result<(), Fault> {
+    fn abort(
+        &mut self,
+        policy: &Policy,
+        event: &Observation,
+        fault: Fault,
+        notes: Option<&mut Vec<Note>>,
+    ) -> Result<(), Fault> {
         if !policy.options().abortable || event.ok {
             return Err(fault);
         }
@@ -179,7 +229,12 @@ impl Run {
         Ok(())
     }
 
-    fn advance(&mut self, policy: &Policy, event: &Observation, mut notes: Option<&mut Vec<Note>>) -> Result<(), Fault> {
+    fn advance(
+        &mut self,
+        policy: &Policy,
+        event: &Observation,
+        mut notes: Option<&mut Vec<Note>>,
+    ) -> Result<(), Fault> {
         let (label, state) = (event.label, Some(self.transducer));
         let fault = |reason, slot| Fault { reason, label, state, slot };
         let unexpected = fault(Reason::UnexpectedEvent, None);
@@ -208,7 +263,10 @@ impl Run {
         for &name in &effect.names {
             let result = self.check_name(name, event, effect.scopes);
             if let Some(notes) = &mut notes {
-                let (register, field) = (name.register.into(), policy.checked.alphabet.slots(label)[usize::from(name.slot)].field);
+                let (register, field) = (
+                    name.register.into(),
+                    policy.checked.alphabet.slots(label)[usize::from(name.slot)].field,
+                );
                 notes.push(match result {
                     Ok(true) => Note::Bound { register, field },
                     _ => Note::Compared { register, field, negated: name.negated, holds: result.is_ok() },
@@ -227,7 +285,9 @@ impl Run {
         match (event.digest(name.slot), name.negated) {
             (Some(digest), false) => self.store.equate(name.register, digest, scopes),
             (None, false) => Err(Reason::MissingValue),
-            (Some(digest), true) if self.store.value(name.register) == Some(digest) => Err(Reason::ForbiddenValue),
+            (Some(digest), true) if self.store.value(name.register) == Some(digest) => {
+                Err(Reason::ForbiddenValue)
+            }
             (_, true) => Ok(false),
         }
     }
@@ -257,7 +317,8 @@ impl Run {
                 (None, Some(edge)) => {
                     let effect = &policy.transducer.effects[edge.output as usize];
                     let (reason, slot) = effect.names.iter().find_map(|name| {
-                        let value = self.store.value(name.register).filter(|_| name.register < kept.min(effect.keep));
+                        let value =
+                            self.store.value(name.register).filter(|_| name.register < kept.min(effect.keep));
                         let reason = match (event.digest(name.slot), value, name.negated) {
                             (None, _, false) => Reason::MissingValue,
                             (Some(digest), Some(value), false) if digest != value => Reason::NotEqual,

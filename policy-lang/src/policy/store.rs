@@ -77,7 +77,8 @@ impl Store {
             return if value == digest { Ok(false) } else { Err(Reason::NotEqual) };
         }
         let is_taken = |(other, held): (usize, &Register)| {
-            (scopes.is_fresh(other) && held.value.as_ref() == Some(digest)) || (other >= index && held.closed.contains(digest))
+            (scopes.is_fresh(other) && held.value.as_ref() == Some(digest))
+                || (other >= index && held.closed.contains(digest))
         };
         if scopes.is_fresh(index) && self.0.iter().enumerate().any(is_taken) {
             return Err(Reason::NotFresh);

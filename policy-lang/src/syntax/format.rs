@@ -45,7 +45,8 @@ pub fn format(source: &Source) -> Result<String, Diagnostics> {
         } else if token.closes() {
             indent = open.pop().map_or(0, |bracket| bracket.indent);
         }
-        previous_code = if matches!(token, Token::Comment(_)) { previous_code } else { Some((token, is_item)) };
+        previous_code =
+            if matches!(token, Token::Comment(_)) { previous_code } else { Some((token, is_item)) };
     }
     out.extend((!out.is_empty()).then_some('\n'));
     Ok(out)

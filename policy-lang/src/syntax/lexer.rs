@@ -7,7 +7,19 @@ use crate::value::{canonical_number, string_len};
 
 const RESERVED: [&str; 8] = ["call", "ret", "new", "let", "any", "_", "true", "false"];
 const KEYWORDS: [&str; 13] = [
-    "api", "policy", "test", "import", "on", "when", "over", "all", "abortable", "strict", "log", "passes", "violates",
+    "api",
+    "policy",
+    "test",
+    "import",
+    "on",
+    "when",
+    "over",
+    "all",
+    "abortable",
+    "strict",
+    "log",
+    "passes",
+    "violates",
 ];
 const CURLY_QUOTES: [char; 6] = ['“', '”', '„', '‘', '’', '‚'];
 
@@ -28,8 +40,8 @@ pub enum Token<'src> {
 impl<'src> Token<'src> {
     pub fn text(self) -> &'src str {
         use Token::*;
-        let (Name(text) | NameOpen(text) | String(text) | Int(text) | Keyword(text) | Reserved(text) | Sign(text)
-        | Comment(text)) = self;
+        let (Name(text) | NameOpen(text) | String(text) | Int(text) | Keyword(text) | Reserved(text)
+        | Sign(text) | Comment(text)) = self;
         text
     }
 
@@ -50,7 +62,12 @@ impl<'src> Token<'src> {
 pub type Lexeme<'src> = (usize, Token<'src>, usize);
 
 /// The tokens of `text`, comments included. Takes them out of `allowance`.
-pub fn tokenize<'src>(file: usize, text: &'src str, allowance: &mut usize, report: &mut Report) -> Vec<Lexeme<'src>> {
+pub fn tokenize<'src>(
+    file: usize,
+    text: &'src str,
+    allowance: &mut usize,
+    report: &mut Report,
+) -> Vec<Lexeme<'src>> {
     let mut tokens = Vec::new();
     let mut depth = 0usize;
     let mut rest = text;
@@ -70,11 +87,15 @@ pub fn tokenize<'src>(file: usize, text: &'src str, allowance: &mut usize, repor
         };
         depth = (depth + usize::from(token.opens())).saturating_sub(usize::from(token.closes()));
         if depth > limits::NESTING {
-            report.add(Problem::past_limit(span, limits::NESTING, "levels of nesting").help("use fewer brackets"));
+            report.add(
+                Problem::past_limit(span, limits::NESTING, "levels of nesting").help("use fewer brackets"),
+            );
             return tokens;
         }
         let Some(left) = allowance.checked_sub(1) else {
-            report.add(Problem::past_limit(span, limits::TOKENS, "words and signs").help("load fewer files at once"));
+            report.add(
+                Problem::past_limit(span, limits::TOKENS, "words and signs").help("load fewer files at once"),
+            );
             return tokens;
         };
         *allowance = left;
@@ -94,13 +115,16 @@ fn next_token(first: char, rest: &str) -> (usize, Result<Token<'_>, Mistake>) {
         '#' => (line().len(), Ok(Token::Comment(line().trim_end()))),
         '"' => string(rest, line),
         '!' if rest.starts_with("!=") => (2, Ok(Token::Sign("!="))),
-        '=' | '!' | '|' | '&' | '*' | '+' | '?' | ',' | '(' | ')' | '{' | '}' => (1, Ok(Token::Sign(&rest[..1]))),
+        '=' | '!' | '|' | '&' | '*' | '+' | '?' | ',' | '(' | ')' | '{' | '}' => {
+            (1, Ok(Token::Sign(&rest[..1])))
+        }
         '-' | '0'..='9' => {
             let number = until(|c| !c.is_ascii_alphanumeric() && c != '.');
             let digits = number.strip_prefix('-').unwrap_or(number);
             let is_integer = digits == "0"
                 || (digits.starts_with(|c| c != '0') && digits.bytes().all(|byte| byte.is_ascii_digit()));
-            let mistake = || ("this is not an integer".into(), "put it in double quotes: values compare as text");
+            let mistake =
+                || ("this is not an integer".into(), "put it in double quotes: values compare as text");
             (number.len(), if is_integer { Ok(Token::Int(number)) } else { Err(mistake()) })
         }
         '_' | 'a'..='z' | 'A'..='Z' => match until(|c| !c.is_ascii_alphanumeric() && c != '_') {
@@ -118,26 +142,38 @@ fn next_token(first: char, rest: &str) -> (usize, Result<Token<'_>, Mistake>) {
             let closing = line().char_indices().skip(1).find(|&(_, c)| is_quote(c));
             let len = closing.map_or(quote.len_utf8(), |(at, c)| at + c.len_utf8());
             let kind = if quote == '\'' { "single" } else { "curly" };
-            (len, Err((format!("{kind} quotes ({quote}) do not make a string"), "write straight double quotes: \"")))
+            (
+                len,
+                Err((
+                    format!("{kind} quotes ({quote}) do not make a string"),
+                    "write straight double quotes: \"",
+                )),
+            )
         }
         '/' if rest.starts_with("//") => (line().len(), Err(("`//` starts no comment".into(), "write `#`"))),
         other => {
             let message = format!("unexpected character `{other}` (U+{:04X})", u32::from(other));
-            (other.len_utf8(), Err((message, "names are ASCII letters, digits and `_`; other text goes in quotes")))
+            (
+                other.len_utf8(),
+                Err((message, "names are ASCII letters, digits and `_`; other text goes in quotes")),
+            )
         }
     }
 }
 
 fn string<'src>(rest: &'src str, line: impl Fn() -> &'src str) -> (usize, Result<Token<'src>, Mistake>) {
     match string_len(rest).and_then(|len| rest.get(..len)).filter(|literal| !literal.contains(['\n', '\r'])) {
-        Some(literal) if serde_json::from_str::<String>(literal).is_ok() => (literal.len(), Ok(Token::String(literal))),
+        Some(literal) if serde_json::from_str::<String>(literal).is_ok() => {
+            (literal.len(), Ok(Token::String(literal)))
+        }
         Some(literal) => {
             let help = r"strings follow JSON: write \\ for a backslash and \t for a tab";
             (literal.len(), Err(("this string has a bad escape or a control character".into(), help)))
         }
-        None if line().contains(CURLY_QUOTES) => {
-            (line().len(), Err(("curly quotes do not end a string".into(), "write straight double quotes: \"")))
-        }
+        None if line().contains(CURLY_QUOTES) => (
+            line().len(),
+            Err(("curly quotes do not end a string".into(), "write straight double quotes: \"")),
+        ),
         None => (line().len(), Err(("this string does not end on its line".into(), "add the closing \""))),
     }
 }

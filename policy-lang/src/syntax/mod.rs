@@ -51,7 +51,8 @@ fn parse_file(file: usize, text: &str, mut tokens: &[Lexeme], report: &mut Repor
         report.add(syntax_error(Span::new(file, start, end), tokens, at, &expected));
         let begins_line = |offset| text[..offset].trim_end_matches([' ', '\t']).ends_with(['\n', '\r']);
         let is_item = |&index: &usize| {
-            let names_something = matches!(tokens.get(index + 1), Some((_, next, _)) if !matches!(next, Token::Sign(_)));
+            let names_something =
+                matches!(tokens.get(index + 1), Some((_, next, _)) if !matches!(next, Token::Sign(_)));
             tokens[index].1.starts_item() && names_something && begins_line(tokens[index].0)
         };
         let Some(next) = (at.max(1)..tokens.len()).find(is_item) else { break };
@@ -93,7 +94,9 @@ fn syntax_error(span: Span, tokens: &[Lexeme], at: usize, expected: &[String]) -
         (Some(Token::Name(api)), Some(Token::Sign("(")), Some(Token::Name(_) | Token::Keyword(_))) => {
             problem.help(format!("conditions follow the API with no space: `{api}(…)`"))
         }
-        (_, _, Some(Token::Reserved(word))) if expects("NAME") => problem.help(format!("`{word}` is reserved")),
+        (_, _, Some(Token::Reserved(word))) if expects("NAME") => {
+            problem.help(format!("`{word}` is reserved"))
+        }
         (_, _, Some(Token::Name(api) | Token::NameOpen(api))) if expects("call") && expects("any") => {
             problem.help(format!("an event is `call {api}` or `ret {api}`"))
         }

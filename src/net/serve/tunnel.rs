@@ -33,7 +33,9 @@ impl Tunnel {
     pub async fn run<S: Stack>(self, client: OnUpgrade, server: Arc<Server<S>>) -> Option<()> {
         let mut client = take_back(client, Downstream::into_stream).await?;
         let (service, target, peer) = match self {
-            Tunnel::Upgraded(service) => return splice(client, take_back(service, |io: Upstream| io.stream).await?).await,
+            Tunnel::Upgraded(service) => {
+                return splice(client, take_back(service, |io: Upstream| io.stream).await?).await;
+            }
             Tunnel::Connected { service, target, peer } => (service, target, peer),
         };
         let protocol = tokio::select! {
@@ -51,7 +53,10 @@ impl Tunnel {
                 Some(())
             }
             Protocol::Other if target.tls_name.is_some() => {
-                tracing::warn!(destination = target.address.to_string(), "refused clear text that is not HTTP to a --tls-to host");
+                tracing::warn!(
+                    destination = target.address.to_string(),
+                    "refused clear text that is not HTTP to a --tls-to host"
+                );
                 None
             }
             Protocol::Tls | Protocol::Other => {
@@ -89,7 +94,11 @@ async fn greets(service: &Stream) -> bool {
         match space.get(..len).unwrap_or_default() {
             [0, _, _, 4, 0, 0, 0, 0, 0] => return std::future::pending().await,
             start if start.starts_with(b"HTTP/") => return false,
-            start if len < space.len() && (b"HTTP/".starts_with(start) || start.starts_with(&[0])) && pauses.next().is_some() => {
+            start
+                if len < space.len()
+                    && (b"HTTP/".starts_with(start) || start.starts_with(&[0]))
+                    && pauses.next().is_some() =>
+            {
                 tokio::time::sleep(Duration::from_millis(10)).await;
             }
             _ => return true,

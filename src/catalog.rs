@@ -1,0 +1,170 @@
+//! The policies in force, and those that executions under way may still need.
+
+use std::sync::Arc;
+
+use anyhow::bail;
+use foldhash::{HashMap, HashSet};
+use policy_lang::{ApiId, Policy, Program, Recognised, Side, UNDECLARED};
+use prometheus::IntCounter;
+
+use crate::extract::BodyReader;
+use crate::metrics::{Metrics, Verdicts};
+
+/// Earlier sets of policies that are kept after reloads.
+const MAX_RETIRED: usize = 16;
+
+pub type Fingerprint = [u8; 8];
+
+/// Stands for the name of an API or a policy in the state.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct NameHash(pub [u8; 4]);
+
+impl NameHash {
+    pub fn of(name: &str) -> NameHash {
+        let [a, b, c, d, ..] = *blake3::hash(name.as_bytes()).as_bytes();
+        NameHash([a, b, c, d])
+    }
+}
+
+/// One compiled set of files, with all that the data path would otherwise look up.
+pub struct Rules {
+    pub program: Program,
+    /// By API, and last for undeclared requests.
+    apis: Vec<ApiFacts>,
+    policies: Vec<(NameHash, Verdicts)>,
+    constants: HashSet<Box<[u8]>>,
+}
+
+pub struct ApiFacts {
+    pub name: NameHash,
+    /// For an API that is in an alphabet and starts no execution.
+    pub orphans: Option<IntCounter>,
+    call: BodyReader,
+    ret: BodyReader,
+}
+
+impl ApiFacts {
+    pub fn reader(&self, side: Side) -> &BodyReader {
+        if side == Side::Call { &self.call } else { &self.ret }
+    }
+}
+
+impl Rules {
+    fn new(program: Program, metrics: &Metrics) -> anyhow::Result<Rules> {
+        let mut names = HashMap::default();
+        for name in program.policies().iter().map(Policy::name) {
+            if let Some(other) = names.insert(NameHash::of(name), name) {
+                bail!("the names of policies `{other}` and `{name}` have the same hash: rename one");
+            }
+        }
+        let facts = |api: Option<ApiId>| {
+            let name = api.map_or(UNDECLARED, |api| program.apis()[api].name());
+            let mut watchers =
+                program.watching(api).iter().filter_map(|&place| program.policies().get(place));
+            let starts =
+                watchers.any(|p| p.label(Side::Call, api).is_some_and(|label| p.can_start_at(label)));
+            let is_inner = !starts && !program.watching(api).is_empty();
+            let reader = |side| BodyReader::new(api.map_or(&[], |api| program.apis()[api].fields(side)));
+            let orphans = is_inner.then(|| metrics.orphans_of(name));
+            ApiFacts { name: NameHash::of(name), orphans, call: reader(Side::Call), ret: reader(Side::Ret) }
+        };
+        let policies = program.policies().iter();
+        Ok(Rules {
+            apis: program.apis().iter().map(|(api, _)| Some(api)).chain([None]).map(facts).collect(),
+            constants: policies.clone().flat_map(Policy::constants).map(|c| c.as_bytes().into()).collect(),
+            policies: policies.map(|p| (NameHash::of(p.name()), metrics.declare_policy(p.name()))).collect(),
+            program,
+        })
+    }
+
+    #[expect(
+        clippy::indexing_slicing,
+        reason = "there is an entry for each API of the program, and one more"
+    )]
+    pub fn api(&self, found: Option<Recognised>) -> &ApiFacts {
+        &self.apis[found.map_or(self.apis.len() - 1, |found| found.api.index())]
+    }
+
+    pub fn api_name(&self, found: Option<Recognised>) -> &str {
+        self.program.apis().name_of(found.map(|found| found.api))
+    }
+
+    pub fn policies(self: &Arc<Self>) -> impl Iterator<Item = PolicyRef> {
+        (0..self.policies.len()).map(|place| PolicyRef { rules: self.clone(), place })
+    }
+
+    /// The policies that see a request.
+    pub fn watching(self: &Arc<Self>, found: Option<Recognised>) -> impl Iterator<Item = PolicyRef> {
+        let places = self.program.watching(found.map(|found| found.api));
+        places.iter().map(|&place| PolicyRef { rules: self.clone(), place })
+    }
+
+    pub fn is_watched(&self, found: Option<Recognised>) -> bool {
+        !self.program.watching(found.map(|found| found.api)).is_empty()
+    }
+
+    /// Whether some policy writes `value` out, which makes it no secret.
+    pub fn names_constant(&self, value: &[u8]) -> bool {
+        self.constants.contains(value)
+    }
+}
+
+/// One policy, which keeps the declarations that it was compiled with alive.
+#[derive(Clone)]
+pub struct PolicyRef {
+    pub rules: Arc<Rules>,
+    place: usize,
+}
+
+#[expect(clippy::indexing_slicing, reason = "a place only ever comes from the same rules")]
+impl PolicyRef {
+    pub fn get(&self) -> &Policy {
+        &self.rules.program.policies()[self.place]
+    }
+
+    pub fn name_hash(&self) -> NameHash {
+        self.rules.policies[self.place].0
+    }
+
+    pub fn verdicts(&self) -> &Verdicts {
+        &self.rules.policies[self.place].1
+    }
+}
+
+pub struct Catalog {
+    /// What new executions start under.
+    pub current: Arc<Rules>,
+    /// Oldest first.
+    retired: Vec<Arc<Rules>>,
+    by_fingerprint: HashMap<Fingerprint, PolicyRef>,
+}
+
+impl Catalog {
+    /// Puts `program` in force, in place of `earlier`.
+    pub fn new(program: Program, earlier: Option<&Catalog>, metrics: &Metrics) -> anyhow::Result<Catalog> {
+        let current = Arc::new(Rules::new(program, metrics)?);
+        metrics.set_policies(current.program.policies());
+        let earlier =
+            earlier.into_iter().flat_map(|earlier| earlier.retired.iter().chain([&earlier.current]));
+        let (mut retired, mut by_fingerprint) = (Vec::new(), HashMap::default());
+        for rules in [&current].into_iter().chain(earlier.rev()) {
+            let known = by_fingerprint.len();
+            for (place, policy) in rules.program.policies().iter().enumerate() {
+                by_fingerprint
+                    .entry(policy.fingerprint())
+                    .or_insert(PolicyRef { rules: rules.clone(), place });
+            }
+            if by_fingerprint.len() > known && !Arc::ptr_eq(rules, &current) {
+                retired.insert(0, rules.clone());
+            }
+            if retired.len() == MAX_RETIRED {
+                break;
+            }
+        }
+        Ok(Catalog { current, retired, by_fingerprint })
+    }
+
+    pub fn find(&self, fingerprint: &Fingerprint) -> Option<&PolicyRef> {
+        self.by_fingerprint.get(fingerprint)
+    }
+}

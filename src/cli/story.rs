@@ -1,0 +1,152 @@
+//! Tells a trace as an indented call tree, with what each policy does at each event.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use policy_lang::text::{printable, quoted};
+use policy_lang::{Api, Event, Fault, Finding, Judge, Note, Policy, Program, Side, Value};
+
+use super::output::{BAD, FAINT, Palette, STRONG};
+
+/// Deeper calls are not indented further, so that the text stays linear in the trace.
+const MAX_INDENT: usize = 32;
+const MAX_VALUE: usize = 48;
+
+pub struct Story<'p> {
+    program: &'p Program,
+    palette: Palette,
+    judge: Judge<'p>,
+    depth: usize,
+    /// By policy: the names in scope, and their values.
+    scopes: BTreeMap<usize, Vec<(String, Option<String>)>>,
+    pub is_violated: bool,
+}
+
+fn shown(value: &Value) -> String {
+    let text = match value {
+        Value::Absent => return "absent".into(),
+        Value::Unreadable => return "unreadable".into(),
+        Value::Text(text) => String::from_utf8_lossy(text),
+    };
+    if text.len() == 33
+        && text.strip_prefix('#').is_some_and(|digest| digest.bytes().all(|byte| byte.is_ascii_hexdigit()))
+    {
+        return text[..9].to_owned();
+    }
+    let start: String = text.chars().take(MAX_VALUE).collect();
+    quoted(&start) + if start.len() < text.len() { "…" } else { "" }
+}
+
+impl<'p> Story<'p> {
+    pub fn new(program: &'p Program, palette: Palette) -> Story<'p> {
+        Story {
+            program,
+            palette,
+            judge: Judge::explaining(program),
+            depth: 0,
+            scopes: BTreeMap::new(),
+            is_violated: false,
+        }
+    }
+
+    /// The lines for the next event.
+    pub fn tell(&mut self, event: &Event) -> String {
+        self.depth -= usize::from(event.side == Side::Ret);
+        let indent = "  ".to_owned() + &"│ ".repeat(self.depth.min(MAX_INDENT));
+        self.depth += usize::from(event.side == Side::Call);
+        let inner = format!("{indent}{}   ", if event.side == Side::Call { "│" } else { " " });
+        let written = self.written(event);
+        let mut text = format!("{indent}{}\n", self.palette.paint(STRONG, &written));
+        for finding in self.judge.push(event) {
+            let policy = &self.program.policies()[finding.policy];
+            let notes = self.notes(&finding, event);
+            if !notes.is_empty() {
+                let _ = writeln!(
+                    text,
+                    "{inner}{}",
+                    self.palette.paint(FAINT, format_args!("{}: {}", policy.name(), notes.join(", ")))
+                );
+            }
+            if let Some(fault) = finding.fault {
+                self.is_violated = true;
+                self.violation(policy, &fault, &written)
+                    .iter()
+                    .for_each(|line| _ = writeln!(text, "{inner}{line}"));
+            }
+        }
+        text
+    }
+
+    fn field(&self, event: &Event, place: usize) -> Option<&'p str> {
+        Some(&self.program.apis().get(event.api?).fields(event.side).get(place)?.name)
+    }
+
+    fn written(&self, event: &Event) -> String {
+        let is_news = |(place, value): &(usize, &Value)| {
+            **value != Value::Absent && !(event.side == Side::Ret && *place == Api::OK && event.ok)
+        };
+        let values = event.values.iter().enumerate().filter(is_news).filter_map(|(place, value)| {
+            let is_built_in = event.side == Side::Ret && place <= Api::OK;
+            let value = if is_built_in { shown(value).replace('"', "") } else { shown(value) };
+            Some(format!("{} = {value}", self.field(event, place)?))
+        });
+        let values = values.collect::<Vec<_>>().join(", ");
+        let name = self.program.apis().name_of(event.api);
+        if values.is_empty() {
+            format!("{} {name}", event.side)
+        } else {
+            format!("{} {name}({values})", event.side)
+        }
+    }
+
+    fn notes(&mut self, finding: &Finding, event: &Event) -> Vec<String> {
+        let mut scopes = self.scopes.remove(&finding.policy).filter(|_| !finding.starts).unwrap_or_default();
+        let mut words: Vec<String> = finding.starts.then(|| "starts".to_owned()).into_iter().collect();
+        let value = |field: usize| shown(event.values.get(field).unwrap_or(&Value::Absent));
+        for note in &finding.notes {
+            words.extend(match *note {
+                Note::Closed => scopes.pop().map(|(name, _)| format!("closes {name}")),
+                Note::Opened { ref name, fresh } => {
+                    scopes.push((name.clone(), None));
+                    Some(format!("opens {} {name}", if fresh { "new" } else { "let" }))
+                }
+                Note::Bound { register, field } => scopes
+                    .get_mut(register)
+                    .map(|(name, held)| format!("binds {name} to {}", held.insert(value(field)))),
+                Note::Compared { register, field, negated, holds } => {
+                    scopes.get(register).map(|(name, held)| {
+                        let (field_name, sign) =
+                            (self.field(event, field).unwrap_or_default(), if negated { "!=" } else { "=" });
+                        match (holds, held) {
+                            (true, _) => format!("{field_name} {sign} {name} holds"),
+                            (false, Some(held)) => format!(
+                                "{field_name} {sign} {name} fails: {field_name} is {} and {name} is {held}",
+                                value(field)
+                            ),
+                            (false, None) => {
+                                format!("{name} cannot take {field_name}, which is {}", value(field))
+                            }
+                        }
+                    })
+                }
+                Note::Aborted => Some("is aborted by the error".into()),
+                _ => None,
+            });
+        }
+        self.scopes.insert(finding.policy, scopes);
+        words
+    }
+
+    fn violation(&self, policy: &Policy, fault: &Fault, came: &str) -> Vec<String> {
+        let (place, expected) = (policy.blame(fault), policy.expected(fault));
+        let line: String = policy.source_line(place.line).trim().chars().take(160).collect();
+        let head = format!("✗ violates {}: {} ({})", policy.name(), fault.reason, fault.reason.meaning());
+        let mut lines =
+            vec![self.palette.paint(BAD, head).to_string(), format!("  {place}: {}", printable(&line))];
+        lines.extend(
+            (!expected.is_empty()).then(|| format!("  expected: {}", printable(&expected.join(" | ")))),
+        );
+        lines.push(format!("  came:     {came}"));
+        lines
+    }
+}

@@ -1,0 +1,193 @@
+//! One request that some policy sees, from its call to its return.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderValue, Request, Response, Version};
+use policy_lang::{Outcome, Recognised};
+use smallvec::SmallVec;
+
+use super::call::Plan;
+use super::held::{Child, Hold, Registration};
+use super::reading::Sighting;
+use super::tape::Span;
+use super::violation::Site;
+use super::{Monitor, Onward};
+use crate::catalog::Rules;
+use crate::metrics::{Occupied, Verdict};
+use crate::net::answer::is_grpc;
+use crate::net::{Body, Direction, Failure, Pending};
+use crate::wire::carrier;
+use crate::wire::seal::{self, BadState, Heading};
+use crate::wire::state::{Blame, RequestId, State, Status, Track};
+use crate::wire::trace_id::Ids;
+
+pub struct Exchange {
+    pub site: Site,
+    pub id: RequestId,
+    pub is_grpc: bool,
+    cancels_upstream: bool,
+    /// Empty while `hold` has it.
+    pub state: State,
+    /// How many of the tracks came from the caller. The others started here, and end here.
+    pub inherited: usize,
+    /// The executions for which this sidecar counts the return.
+    pub duties: SmallVec<[Duty; 1]>,
+    pub span: Option<Box<Span>>,
+    /// Set once the request, or its response, has to be refused.
+    pub refusal: Option<Box<Blame>>,
+    /// What was wrong with the state on the response.
+    pub bad_state: Option<BadState>,
+    pub stage: Stage,
+    upstream: Option<Pending>,
+
+    // At ingress.
+    pub ids: Ids,
+    pub hold: Option<Hold>,
+    outside: Option<Box<Registration>>,
+    pub request_id: Option<Box<HeaderValue>>,
+    pub reply_to: Option<(Heading, RequestId)>,
+
+    // At egress.
+    pub parent: Option<Child>,
+    pub expects_state: bool,
+    pub hand_back: Option<RequestId>,
+}
+
+pub struct Duty {
+    pub track: usize,
+    pub seen: Sighting,
+    pub outcome: Option<Outcome>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Arrived,
+    Forwarded,
+    Concluded,
+}
+
+impl Exchange {
+    pub fn new(
+        monitor: Arc<Monitor>,
+        direction: Direction,
+        (rules, found): (Arc<Rules>, Option<Recognised>),
+        request: &Request<Body>,
+    ) -> Box<Exchange> {
+        Box::new(Exchange {
+            site: Site { monitor, direction, rules, found, trace_id: None },
+            id: RequestId(rand::random()),
+            is_grpc: request.version() == Version::HTTP_2 && is_grpc(request.headers()),
+            cancels_upstream: request.version() == Version::HTTP_2,
+            state: State::default(),
+            inherited: 0,
+            duties: SmallVec::new(),
+            span: None,
+            refusal: None,
+            bad_state: None,
+            stage: Stage::Arrived,
+            upstream: None,
+            ids: Ids::new(),
+            hold: None,
+            outside: None,
+            request_id: None,
+            reply_to: None,
+            parent: None,
+            expects_state: false,
+            hand_back: None,
+        })
+    }
+
+    pub async fn run(
+        mut self: Box<Self>,
+        mut request: Request<Body>,
+        plan: Plan,
+        mut onward: impl Onward,
+    ) -> Result<Response<Body>, Failure> {
+        if let Err(failure) = self.call(&mut request, plan).await {
+            return self.fail(failure);
+        }
+        if let Some(refusal) = &self.refusal {
+            let answer = refusal.answer();
+            return Ok(self.answer(answer).into_response(self.is_grpc));
+        }
+        match self.site.direction {
+            Direction::Ingress => self.hand_to_service(request.headers_mut()),
+            Direction::Egress => self.hand_to_callee(request.headers_mut()),
+        }
+        self.stage = Stage::Forwarded;
+        let result = self.upstream.insert(onward.call(request)).await;
+        self.upstream = None;
+        match result {
+            Ok(response) => self.reply(response).await,
+            Err(failure) => self.fail(failure),
+        }
+    }
+
+    fn hand_to_service(&mut self, headers: &mut HeaderMap) {
+        let monitor = &self.site.monitor;
+        let (ids, has_egress) = (std::mem::take(&mut self.ids), monitor.settings.has_egress);
+        if self.state.is_empty() {
+            self.outside = has_egress.then(|| monitor.registry.add_outside(ids)).flatten().map(Box::new);
+            return;
+        }
+        seal::seal(&self.state, (Heading::ToService, self.id), &monitor.keys.load(), headers);
+        let request_id =
+            has_egress.then(|| carrier::put(headers, self.id, &monitor.settings.carriers)).flatten();
+        self.request_id = request_id.clone().map(Box::new);
+        let held = Hold::held(self.id, request_id, std::mem::take(&mut self.state));
+        let _registration = has_egress.then(|| monitor.registry.add(&held, ids));
+        self.hold =
+            Some(Hold { held, _registration, _counted: Occupied::new(&monitor.metrics.held_requests) });
+    }
+
+    fn hand_to_callee(&mut self, headers: &mut HeaderMap) {
+        if self.state.counted.is_some() {
+            seal::seal(&self.state, (Heading::ToCallee, self.id), &self.site.monitor.keys.load(), headers);
+        }
+    }
+
+    /// The client has hung up. The service may carry on, so its calls are checked for a while yet.
+    fn linger(&mut self) {
+        let (Some(hold), Ok(runtime)) = (self.hold.take(), tokio::runtime::Handle::try_current()) else {
+            return;
+        };
+        // HTTP/2 can cancel one request, and the service should hear of it. Its answer then never comes.
+        let upstream = self.upstream.take().filter(|_| !self.cancels_upstream);
+        let (monitor, inherited, span) = (self.site.monitor.clone(), self.inherited, self.span.take());
+        runtime.spawn(async move {
+            let answered = async {
+                let Some(upstream) = upstream else { return std::future::pending().await };
+                if let Err(Failure::Client) = upstream.await {
+                    std::future::pending().await
+                }
+            };
+            let _ = tokio::time::timeout(monitor.settings.grace, answered).await;
+            let mut state = hold.held.frame.lock().close();
+            state.mark_lost();
+            span.into_iter().for_each(|span| span.leave(&monitor, &mut state, None));
+            state.tracks.iter().skip(inherited).for_each(|track| count_verdict(track, Verdict::Cancelled));
+        });
+    }
+}
+
+/// Counts the end of an execution that started here. `best` is its verdict if nothing is known against it.
+pub fn count_verdict(track: &Track, best: Verdict) {
+    let verdict = match (&track.status, best) {
+        (Status::Violated, _) => Verdict::Violated,
+        (_, Verdict::Cancelled) => Verdict::Cancelled,
+        (Status::Unchecked, _) => Verdict::Unverifiable,
+        _ if track.lost && !track.refused => Verdict::Unverifiable,
+        _ => best,
+    };
+    track.policy.iter().for_each(|policy| policy.verdicts().count(verdict));
+}
+
+impl Drop for Exchange {
+    fn drop(&mut self) {
+        match (self.stage, self.site.direction) {
+            (Stage::Concluded, _) => {}
+            (_, Direction::Ingress) => self.linger(),
+            (_, Direction::Egress) => self.give_up(),
+        }
+    }
+}

@@ -1,0 +1,158 @@
+//! The one layer between accepting a request and forwarding it, for ingress and egress alike.
+//!
+//! `context` finds the state that a request is inside, `call` and `reply` step it, and `exchange` keeps
+//! it in between. Nothing here knows of sockets.
+
+mod call;
+mod context;
+mod exchange;
+mod grpc;
+mod held;
+mod reading;
+pub mod recorder;
+mod reply;
+mod siblings;
+mod tape;
+mod violation;
+
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use http::{Request, Response};
+use smallvec::SmallVec;
+use tower::Service;
+
+use self::call::Plan;
+use self::exchange::Exchange;
+use self::held::{Registration, Registry};
+use self::recorder::Recorder;
+pub use self::violation::Mode;
+use crate::catalog::Catalog;
+use crate::extract::capture::Capturer;
+use crate::metrics::Metrics;
+use crate::net::forward::Forward;
+use crate::net::hosts::HostPattern;
+use crate::net::{Body, Direction, Failure, Peer, Pending, Stack, authorities};
+use crate::wire::carrier::Carrier;
+use crate::wire::keys::Keys;
+use crate::wire::{self, Present};
+
+pub struct Settings {
+    pub mode: Mode,
+    pub service: Option<String>,
+    pub edge: bool,
+    pub has_egress: bool,
+    pub carriers: Vec<Carrier>,
+    /// The destinations that are known to have a sidecar.
+    pub mesh: Vec<HostPattern>,
+    pub grace: Duration,
+    /// How long a request's body may stall while it is being read for a field.
+    pub stall: Duration,
+    pub max_state: usize,
+    pub max_held: usize,
+}
+
+pub struct Monitor {
+    settings: Settings,
+    pub catalog: ArcSwap<Catalog>,
+    pub keys: ArcSwap<Keys>,
+    capturer: Capturer,
+    recorder: Option<Recorder>,
+    registry: Arc<Registry>,
+    metrics: Arc<Metrics>,
+}
+
+impl Monitor {
+    pub fn new(
+        settings: Settings,
+        catalog: Catalog,
+        keys: Keys,
+        capturer: Capturer,
+        recorder: Option<Recorder>,
+    ) -> Monitor {
+        let (catalog, keys, metrics) =
+            (ArcSwap::from_pointee(catalog), ArcSwap::from_pointee(keys), capturer.metrics.clone());
+        Monitor { settings, catalog, keys, capturer, recorder, registry: Arc::default(), metrics }
+    }
+}
+
+impl Stack for Arc<Monitor> {
+    type Service = Monitored<Forward>;
+
+    fn around(&self, peer: Peer, forward: Forward) -> Monitored<Forward> {
+        Monitored { monitor: self.clone(), peer, inner: forward }
+    }
+}
+
+/// The monitor around the way out of one connection.
+#[derive(Clone)]
+pub struct Monitored<S> {
+    monitor: Arc<Monitor>,
+    peer: Peer,
+    inner: S,
+}
+
+/// What the monitor hands a request on to.
+pub trait Onward:
+    Service<Request<Body>, Response = Response<Body>, Error = Failure, Future = Pending> + Clone + Send + 'static
+{
+}
+
+impl<S> Onward for S where
+    S: Service<Request<Body>, Response = Response<Body>, Error = Failure, Future = Pending>
+        + Clone
+        + Send
+        + 'static
+{
+}
+
+impl<S: Onward> Service<Request<Body>> for Monitored<S> {
+    type Response = Response<Body>;
+    type Error = Failure;
+    type Future = Pending;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
+        self.inner.poll_ready(cx)
+    }
+
+    fn call(&mut self, mut request: Request<Body>) -> Pending {
+        let (monitor, catalog) = (&self.monitor, self.monitor.catalog.load());
+        let present = Present::in_headers(request.headers());
+        let context = match self.peer.direction {
+            Direction::Ingress => {
+                monitor.context_at_ingress(request.headers_mut(), present, self.peer.is_loopback)
+            }
+            Direction::Egress => monitor.context_at_egress(request.headers_mut(), present),
+        };
+        let hosts: SmallVec<[&str; 3]> = match (self.peer.direction, &monitor.settings.service) {
+            (Direction::Ingress, Some(service)) => [service.as_str()].into_iter().collect(),
+            _ => authorities(request.uri(), request.headers()).chain(self.peer.tunnel.as_deref()).collect(),
+        };
+        let found =
+            catalog.current.program.apis().recognise(request.method().as_str(), &hosts, request.uri().path());
+        if context.is_outside()
+            && !catalog.current.is_watched(found)
+            && (found.is_none() || monitor.recorder.is_none())
+        {
+            let is_findable = self.peer.direction == Direction::Ingress && monitor.settings.has_egress;
+            let registration = is_findable.then(|| monitor.registry.add_outside(context.ids)).flatten();
+            drop(hosts);
+            return Box::pin(pass(self.inner.call(request), registration));
+        }
+        let mut exchange =
+            Exchange::new(monitor.clone(), self.peer.direction, (catalog.current.clone(), found), &request);
+        exchange.enter(context, &hosts);
+        let plan = Plan::new(&mut exchange, &request, &hosts);
+        drop(hosts);
+        Box::pin(exchange.run(request, plan, self.inner.clone()))
+    }
+}
+
+/// The way of a request that no policy sees.
+async fn pass(upstream: Pending, _registration: Option<Registration>) -> Result<Response<Body>, Failure> {
+    let mut response = upstream.await?;
+    wire::clear_response(response.headers_mut());
+    Ok(response)
+}

@@ -1,0 +1,233 @@
+//! The return: the state that came back, the step, the verdict, and the state that goes back.
+
+use http::{HeaderMap, Response, StatusCode};
+use policy_lang::{Outcome, Reason, Side, Slots};
+
+use super::exchange::{Duty, Exchange, Stage, count_verdict};
+use super::reading::{Message, Parsed};
+use super::violation::Violation;
+use crate::extract::Head;
+use crate::extract::capture::{Captured, Sender};
+use crate::metrics::Verdict;
+use crate::net::answer::{Answer, code};
+use crate::net::forward::Remote;
+use crate::net::{Body, Direction, Failure};
+use crate::wire::carrier::{self, Carrier};
+use crate::wire::seal::{self, BadState, Heading, Opened};
+use crate::wire::state::State;
+
+/// The `status` of a call that its caller gave up on.
+const CLIENT_CLOSED_REQUEST: u16 = 499;
+
+impl Exchange {
+    pub async fn reply(mut self: Box<Self>, response: Response<Body>) -> Result<Response<Body>, Failure> {
+        let (mut head, mut body) = response.into_parts();
+        let from_loopback = head.extensions.get::<Remote>().is_none();
+        if self.site.monitor.settings.carriers.contains(&Carrier::XRequestId)
+            && self.site.direction == Direction::Ingress
+        {
+            carrier::restore_request_id(&mut head.headers, self.request_id.as_deref());
+        }
+        if self.is_grpc {
+            return Ok(self.reply_grpc(Response::from_parts(head, body), from_loopback));
+        }
+        self.take_back(&mut head.headers, from_loopback, true);
+        let mut parsed = Parsed::default();
+        if self.close_unless_body_is_needed() {
+            match self.site.monitor.capturer.whole(&head.headers, &mut body, Sender::Service).await {
+                Ok(captured) => parsed = self.parse_reply(&head.headers, &captured),
+                Err(failure) => return self.fail(failure),
+            }
+        }
+        let status = head.status.as_u16();
+        let seen = Head::Ret {
+            status,
+            ok: status < 400,
+            headers: &head.headers,
+            trailers: body.trailers_mut().map(|trailers| &*trailers),
+        };
+        self.conclude(Message { head: seen, body: &parsed }, false);
+        if let Some(refusal) = self.refused() {
+            return Ok(refusal.into_response(false));
+        }
+        self.give_back(&mut head.headers);
+        Ok(Response::from_parts(head, body))
+    }
+
+    pub fn parse_reply(&self, headers: &HeaderMap, captured: &Captured) -> Parsed {
+        let recorded = self.span.iter().map(|span| span.subject());
+        let subjects = self.duties.iter().map(|duty| duty.seen.subject()).chain(recorded);
+        Parsed::new(subjects, (Side::Ret, headers), captured, self.site.monitor.capturer.limit)
+    }
+
+    /// Takes the state out of a response. `is_last` when no trailers can bring it any more.
+    pub fn take_back(&mut self, headers: &mut HeaderMap, from_loopback: bool, is_last: bool) {
+        let was_sent = self.hold.is_some() || self.state.counted.is_some();
+        let opened = was_sent.then(|| self.site.monitor.open(headers, from_loopback)).flatten();
+        crate::wire::clear_response(headers);
+        match (opened, &self.hold) {
+            (Some(Err(cause)), _) => self.bad_state = Some(cause),
+            (Some(Ok(Opened { heading: Heading::BackToService, request, state, .. })), Some(hold))
+                if request == self.id =>
+            {
+                hold.held.frame.lock().absorb_threaded(state);
+            }
+            (_, Some(_)) => {}
+            (Some(Ok(opened)), None) if opened.request != self.id => {
+                self.bad_state = Some(BadState::Misplaced)
+            }
+            (Some(Ok(opened)), None) if !opened.heading.is_downward() => {
+                self.state.absorb(opened.state);
+                self.expects_state = false;
+            }
+            // A callee without a sidecar may echo what it was sent.
+            (_, None) if is_last && self.expects_state => self.state.mark_lost(),
+            (_, None) => {}
+        }
+    }
+
+    /// Whether a duty, or the recording, has a use for the response's body.
+    pub fn wants_body(&self, needs: impl Fn(&Duty) -> Slots) -> bool {
+        self.span.as_ref().is_some_and(|span| span.reads_body(Side::Ret))
+            || self.duties.iter().any(|duty| duty.seen.reads_body(Side::Ret, needs(duty)))
+    }
+
+    /// Decided under one lock, so that no call can return in between and change what is needed.
+    fn close_unless_body_is_needed(&mut self) -> bool {
+        let is_needed = |state: &State| {
+            self.wants_body(|duty| {
+                state
+                    .tracks
+                    .get(duty.track)
+                    .map_or_else(Slots::default, |track| track.needs(duty.seen.label.ret()))
+            })
+        };
+        let Some(hold) = &self.hold else { return is_needed(&self.state) };
+        let mut frame = hold.held.frame.lock();
+        if is_needed(&frame.state) {
+            return true;
+        }
+        let state = frame.close();
+        drop(frame);
+        (self.state, self.hold) = (state, None);
+        false
+    }
+
+    /// Takes the return. Afterwards `refusal` says whether the response may go on.
+    pub fn conclude(&mut self, message: Message, caller_is_gone: bool) {
+        self.stage = Stage::Concluded;
+        if let Some(hold) = self.hold.take() {
+            self.state = hold.held.frame.lock().close();
+        }
+        let (site, state, child) = (&self.site, &mut self.state, self.parent.take());
+        self.span.take().into_iter().for_each(|span| span.leave(&site.monitor, state, Some(message)));
+        let mut parent = child.as_ref().map(|child| child.parent.frame.lock());
+        parent.iter().for_each(|parent| state.share_fate(&parent.state));
+        if self.duties.iter().any(|duty| state.tracks.get(duty.track).is_some_and(|track| track.refused)) {
+            self.refusal = self.refusal.take().or_else(|| state.blame.clone());
+        }
+        self.refusal.iter().for_each(|blame| state.refuse(blame));
+
+        let mut violations = self
+            .bad_state
+            .map(|cause| Violation::of_all(state, Reason::BadState, Some(cause)))
+            .unwrap_or_default();
+        for duty in &mut self.duties {
+            let is_last = duty.track >= self.inherited;
+            let Some(track) = state
+                .tracks
+                .get_mut(duty.track)
+                .filter(|track| track.run().is_some() && !(is_last && caller_is_gone))
+            else {
+                continue;
+            };
+            match track
+                .step(&message.observe(&duty.seen, track.needs(duty.seen.label.ret()), Some(track)), is_last)
+            {
+                Ok(outcome) => duty.outcome = outcome,
+                Err(fault) => violations.push(Violation::at(track, fault)),
+            }
+        }
+        for duty in self.duties.iter().filter(|duty| duty.track >= self.inherited) {
+            let best = match duty.outcome {
+                _ if caller_is_gone => Verdict::Cancelled,
+                Some(Outcome::Satisfied) => Verdict::Satisfied,
+                _ => Verdict::Aborted,
+            };
+            state.tracks.get(duty.track).into_iter().for_each(|track| count_verdict(track, best));
+        }
+        state.tracks.truncate(self.inherited);
+        let mut blame = site.rule(state, violations);
+        if let (Some(parent), Some(child)) = (&mut parent, &child) {
+            let violations = parent.end_child(child.number, std::mem::take(state));
+            blame = blame.or(site.rule(&mut parent.state, violations));
+        } else if self.reply_to.is_some() {
+            blame = blame.or(site.fit(state, false));
+        }
+        self.refusal = self.refusal.take().or(blame);
+    }
+
+    /// Puts in a response what the caller needs to go on.
+    pub fn give_back(&self, headers: &mut HeaderMap) {
+        Exchange::hand_back(self.hand_back, headers);
+        if let Some(reply_to) = self.reply_to.filter(|_| !self.state.is_empty()) {
+            seal::seal(&self.state, reply_to, &self.site.monitor.keys.load(), headers);
+        }
+    }
+
+    /// What goes back in place of a response that is refused.
+    pub fn refused(&self) -> Option<Answer> {
+        let mut answer = self.refusal.as_ref()?.answer();
+        self.give_back(&mut answer.headers);
+        Some(answer)
+    }
+
+    /// Ends the exchange with an answer of the sidecar's own, which counts as a failed return.
+    pub fn answer(&mut self, mut answer: Answer) -> Answer {
+        self.conclude_failed(if self.is_grpc { answer.grpc_code } else { answer.status.as_u16() }, false);
+        self.refused().unwrap_or_else(|| {
+            self.give_back(&mut answer.headers);
+            answer
+        })
+    }
+
+    fn conclude_failed(&mut self, status: u16, caller_is_gone: bool) {
+        let head = Head::Ret { status, ok: false, headers: &HeaderMap::new(), trailers: None };
+        self.conclude(Message { head, body: &Parsed::default() }, caller_is_gone);
+    }
+
+    /// No whole response came. `Err` when the failure is best passed on as it is.
+    pub fn answer_failure(&mut self, failure: Failure) -> Result<Answer, Failure> {
+        if matches!(failure, Failure::Client) && self.stage == Stage::Forwarded {
+            // That is a hang-up, which dropping the exchange deals with.
+            return Err(failure);
+        }
+        if self.stage == Stage::Forwarded
+            && (failure.may_have_arrived() || matches!(failure, Failure::Overloaded(_)))
+        {
+            match &self.hold {
+                // A service that uses egress has shown all its calls. One that threads state took them along.
+                Some(hold) => Some(hold.held.frame.lock())
+                    .filter(|frame| !frame.used_egress)
+                    .into_iter()
+                    .for_each(|mut frame| frame.state.mark_lost()),
+                None => self.state.mark_lost(),
+            }
+        }
+        let answer = self.answer(failure.answer());
+        let says_more = answer.status == StatusCode::FORBIDDEN || !answer.headers.is_empty();
+        if says_more { Ok(answer) } else { Err(failure) }
+    }
+
+    pub fn fail(&mut self, failure: Failure) -> Result<Response<Body>, Failure> {
+        self.answer_failure(failure).map(|answer| answer.into_response(self.is_grpc))
+    }
+
+    /// The service has stopped waiting for this call.
+    pub fn give_up(&mut self) {
+        if self.stage == Stage::Forwarded {
+            self.state.mark_lost();
+        }
+        self.conclude_failed(if self.is_grpc { code::CANCELLED } else { CLIENT_CLOSED_REQUEST }, true);
+    }
+}

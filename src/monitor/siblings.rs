@@ -1,0 +1,147 @@
+//! Puts the parallel calls of one request in the order in which they began.
+//!
+//! A call starts from the state after the calls that have returned. If a sibling is in flight then, it keeps
+//! a journal. Whenever a call returns, those that began after it and are back already are replayed on top
+//! of it. A service that makes one call at a time keeps no journal and replays nothing.
+
+use std::collections::VecDeque;
+
+use policy_lang::{Reason, Run};
+use smallvec::SmallVec;
+
+use super::violation::Violation;
+use crate::wire::state::{Journal, State, Status, Track};
+
+/// Calls that have had events and wait for an earlier sibling to return.
+const MAX_WAITING: usize = 10_000;
+
+#[derive(Default)]
+pub struct Siblings {
+    begun: u64,
+    /// By track, the state before the first of `calls`.
+    base: SmallVec<[Run; 1]>,
+    /// In the order they began. The first is always in flight.
+    calls: VecDeque<Call>,
+}
+
+struct Call {
+    number: u64,
+    has_returned: bool,
+    /// By track.
+    legs: SmallVec<[Leg; 1]>,
+}
+
+/// What one call's subtree did to one execution.
+#[derive(Default)]
+struct Leg {
+    before: Run,
+    after: Run,
+    journal: Journal,
+}
+
+fn run_of(track: &Track) -> Run {
+    track.run().cloned().unwrap_or_default()
+}
+
+impl Siblings {
+    pub fn is_empty(&self) -> bool {
+        self.calls.is_empty()
+    }
+
+    /// Notes a call that starts from `child`, and returns its number and how far back the oldest in flight is.
+    pub fn begin(&mut self, child: &mut State) -> (u64, u64) {
+        if self.calls.is_empty() {
+            self.base = child.tracks.iter().map(run_of).collect();
+        } else {
+            child.tracks.iter_mut().for_each(|track| track.journal = Journal::On(Vec::new()));
+        }
+        self.begun += 1;
+        let legs = child.tracks.iter().map(|track| Leg { before: run_of(track), ..Leg::default() }).collect();
+        self.calls.push_back(Call { number: self.begun, has_returned: false, legs });
+        (self.begun, self.calls.front().map_or(0, |oldest| self.begun - oldest.number))
+    }
+
+    /// Takes the state that call `number` ended in, and brings `view` up to date.
+    pub fn end(&mut self, number: u64, child: State, view: &mut State) -> Vec<Violation> {
+        let Ok(place) = self.calls.binary_search_by_key(&number, |call| call.number) else {
+            return Vec::new();
+        };
+        let Some(call) = self.calls.get_mut(place) else { return Vec::new() };
+        let mut matters = false;
+        call.has_returned = true;
+        for ((leg, track), parent) in call.legs.iter_mut().zip(child.tracks).zip(&mut view.tracks) {
+            parent.lost |= track.lost;
+            parent.moved |= track.moved;
+            matters |= track.moved && parent.run().is_some();
+            leg.journal = track.journal;
+            if let Status::Running(run) = track.status {
+                leg.after = run;
+            }
+        }
+        let mut violations = Vec::new();
+        if matters {
+            for (index, track) in view.tracks.iter_mut().enumerate() {
+                violations.extend(self.replay_from(place, index, track).and_then(Result::err));
+            }
+        } else {
+            self.calls.remove(place);
+        }
+        while let Some(call) = self.calls.pop_front_if(|call| call.has_returned) {
+            for ((leg, base), track) in call.legs.into_iter().zip(&mut self.base).zip(&mut view.tracks) {
+                *base = leg.after;
+                track.journal.append(leg.journal);
+            }
+        }
+        if matters
+            && self.calls.len() > MAX_WAITING
+            && self.calls.iter().filter(|call| call.has_returned).count() > MAX_WAITING
+        {
+            violations.extend(Violation::of_all(view, Reason::LimitExceeded, None));
+        }
+        violations
+    }
+
+    /// Goes through the returned calls from `place` on, for one track. `None` when it has nothing to change.
+    fn replay_from(
+        &mut self,
+        place: usize,
+        index: usize,
+        track: &mut Track,
+    ) -> Option<Result<(), Violation>> {
+        track.run()?;
+        let policy = track.policy.clone()?;
+        let earlier = self.calls.range(..place).rev().find(|call| call.has_returned);
+        let mut current =
+            earlier.map_or(self.base.get(index), |call| Some(&call.legs.get(index)?.after))?.clone();
+        for (nth, call) in self.calls.range_mut(place..).filter(|call| call.has_returned).enumerate() {
+            let leg = call.legs.get_mut(index)?;
+            if leg.before == current && nth > 0 {
+                return None;
+            }
+            if leg.before != current {
+                let Journal::On(events) = &leg.journal else {
+                    return Some(Err(Violation::of(track, Reason::LimitExceeded, None)));
+                };
+                leg.before = current.clone();
+                if let Err(fault) = events.iter().try_for_each(|event| current.step(policy.get(), event)) {
+                    return Some(Err(Violation::at(track, fault)));
+                }
+                leg.after = current;
+            }
+            current = leg.after.clone();
+        }
+        track.status = Status::Running(current);
+        Some(Ok(()))
+    }
+
+    /// The request has been answered while calls are in flight.
+    pub fn abandon(self, view: &mut State) {
+        view.mark_lost();
+        for call in self.calls.into_iter().filter(|call| call.has_returned) {
+            call.legs
+                .into_iter()
+                .zip(&mut view.tracks)
+                .for_each(|(leg, track)| track.journal.append(leg.journal));
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! The one place where a violation becomes a metric, a log line and an answer.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderValue, StatusCode};
+use policy_lang::{Fault, Reason, Recognised};
+
+use super::Monitor;
+use crate::catalog::{PolicyRef, Rules};
+use crate::metrics::{NO_POLICY, action};
+use crate::net::Direction;
+use crate::net::answer::{Answer, code};
+use crate::wire::VIOLATION;
+use crate::wire::seal::{BadState, sealed_len};
+use crate::wire::state::{Blame, ExecutionId, Journal, State, Status, Track};
+
+/// What a violation does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Mode {
+    /// Refuse the event with a 403
+    Block,
+    /// Let it pass, and only log and count it
+    Log,
+}
+
+pub struct Violation {
+    policy: Option<PolicyRef>,
+    pub execution: ExecutionId,
+    reason: Reason,
+    fault: Option<Fault>,
+    cause: Option<BadState>,
+}
+
+impl Violation {
+    /// Ends the checking of `track`: an execution has at most one violation.
+    pub fn of(track: &mut Track, reason: Reason, cause: Option<BadState>) -> Violation {
+        track.status = Status::Violated;
+        Violation { policy: track.policy.clone(), execution: track.execution, reason, fault: None, cause }
+    }
+
+    pub fn at(track: &mut Track, fault: Fault) -> Violation {
+        Violation { fault: Some(fault), ..Violation::of(track, fault.reason, None) }
+    }
+
+    pub fn of_all(state: &mut State, reason: Reason, cause: Option<BadState>) -> Vec<Violation> {
+        let running = state.tracks.iter_mut().filter(|track| track.run().is_some());
+        running.map(|track| Violation::of(track, reason, cause)).collect()
+    }
+
+    /// A call outside any execution. It gets an id all the same, to tie its answer to its log line.
+    pub fn stray(policy: PolicyRef, fault: Fault) -> Violation {
+        Violation {
+            policy: Some(policy),
+            execution: rand::random(),
+            reason: fault.reason,
+            fault: Some(fault),
+            cause: None,
+        }
+    }
+
+    pub fn without_policy(cause: BadState) -> Violation {
+        Violation {
+            policy: None,
+            execution: rand::random(),
+            reason: Reason::BadState,
+            fault: None,
+            cause: Some(cause),
+        }
+    }
+}
+
+/// The request that a sidecar is looking at.
+pub struct Site {
+    pub monitor: Arc<Monitor>,
+    pub direction: Direction,
+    pub rules: Arc<Rules>,
+    pub found: Option<Recognised>,
+    pub trace_id: Option<[u8; 16]>,
+}
+
+impl Site {
+    pub fn blocks(&self, policy: Option<&PolicyRef>) -> bool {
+        self.monitor.settings.mode == Mode::Block && !policy.is_some_and(|policy| policy.get().options().log)
+    }
+
+    /// Counts and logs `violations`. If one is blocked, `state` is refused from here on and this says why.
+    pub fn rule(
+        &self,
+        state: &mut State,
+        violations: impl IntoIterator<Item = Violation>,
+    ) -> Option<Box<Blame>> {
+        let mut blame = None;
+        for violation in violations {
+            let blocked = self.blocks(violation.policy.as_ref());
+            let name = violation.policy.as_ref().map_or(NO_POLICY, |policy| policy.get().name());
+            self.monitor.metrics.violated(name, violation.reason, blocked);
+            self.log(&violation, name, blocked);
+            if blocked && blame.is_none() {
+                blame = Some(Box::new(Blame {
+                    policy: name.to_owned(),
+                    reason: violation.reason,
+                    execution: violation.execution,
+                }));
+            }
+        }
+        blame.inspect(|blame| state.refuse(blame))
+    }
+
+    fn log(&self, violation: &Violation, name: &str, blocked: bool) {
+        let policy = violation.policy.as_ref().map(PolicyRef::get);
+        let stepped = policy.zip(violation.fault.as_ref());
+        let place = stepped
+            .map(|(policy, fault)| policy.blame(fault))
+            .or_else(|| policy.map(|policy| policy.location()));
+        let api = stepped
+            .and_then(|(policy, fault)| policy.failed_api(fault))
+            .unwrap_or(self.rules.api_name(self.found));
+        tracing::warn!(
+            policy = name,
+            reason = violation.reason.as_str(),
+            action = action(blocked),
+            api,
+            event = violation.fault.map(|fault| format!("{} {api}", fault.side())),
+            field = stepped.and_then(|(policy, fault)| policy.failed_field(fault)),
+            execution = hex::encode(violation.execution),
+            trace_id = self.trace_id.map(hex::encode),
+            direction = self.direction.as_str(),
+            file = place.as_ref().map(|place| place.file.as_str()),
+            line = place.as_ref().map(|place| place.line),
+            expected = stepped
+                .map(|(policy, fault)| policy.expected(fault).join(" | "))
+                .filter(|steps| !steps.is_empty()),
+            cause = violation.cause.map(|cause| cause.to_string()),
+            "violation"
+        );
+    }
+
+    /// Brings `state` within `--max-state`. Journals go first: they may never have to be replayed.
+    pub fn fit(&self, state: &mut State, downward: bool) -> Option<Box<Blame>> {
+        let limit = self.monitor.settings.max_state;
+        let journal_len = |track: &Track| {
+            if let (Journal::On(events), false) = (&track.journal, downward) { events.len() } else { 0 }
+        };
+        let stored = |track: &Track| track.run().map_or(0, |run| run.values().count());
+        // More than the headers can take without journals, in characters.
+        let bound = 384
+            + 6 * state.strays.len()
+            + state.tracks.iter().map(|track| 80 + 23 * stored(track)).sum::<usize>();
+        if bound <= limit && state.tracks.iter().all(|track| journal_len(track) == 0) {
+            return None;
+        }
+        let mut violations = Vec::new();
+        while sealed_len(state, downward) > limit {
+            if let Some(track) = state
+                .tracks
+                .iter_mut()
+                .filter(|track| journal_len(track) > 0)
+                .max_by_key(|track| journal_len(track))
+            {
+                track.journal = Journal::Overflowed;
+            } else if let Some(track) = state
+                .tracks
+                .iter_mut()
+                .filter(|track| track.run().is_some())
+                .max_by_key(|track| stored(track))
+            {
+                violations.push(Violation::of(track, Reason::LimitExceeded, None));
+            } else {
+                break;
+            }
+        }
+        self.rule(state, violations)
+    }
+}
+
+impl Blame {
+    pub fn answer(&self) -> Answer {
+        let mut headers = HeaderMap::new();
+        headers.extend(HeaderValue::try_from(&self.policy).ok().map(|policy| (VIOLATION, policy)));
+        let members = vec![
+            ("policy", self.policy.clone()),
+            ("reason", self.reason.to_string()),
+            ("execution", hex::encode(self.execution)),
+        ];
+        Answer {
+            status: StatusCode::FORBIDDEN,
+            grpc_code: code::PERMISSION_DENIED,
+            detail: self.reason.meaning().into(),
+            members,
+            headers,
+        }
+    }
+}

@@ -1,0 +1,261 @@
+//! The `safenom-proxy` program: from flags to a running sidecar, and its orderly stop.
+
+mod admin;
+mod flags;
+pub mod logging;
+pub mod watch;
+
+use std::io::Write;
+use std::net::{SocketAddr, TcpListener};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use arc_swap::ArcSwapOption;
+use clap::Parser;
+use policy_lang::Files;
+use tokio::signal::unix::{SignalKind, signal};
+
+pub use self::admin::Admin;
+use self::flags::Flags;
+use self::watch::Watcher;
+use crate::catalog::Catalog;
+use crate::extract::capture::Capturer;
+use crate::load;
+use crate::metrics::Metrics;
+use crate::monitor::Monitor;
+use crate::monitor::recorder::Recorder;
+use crate::net::drain::Drain;
+use crate::net::forward::{Dialer, Upstreams};
+use crate::net::listen::bind;
+use crate::net::tls::Tls;
+use crate::net::{Direction, Server};
+use crate::wire::keys::Keys;
+
+/// Runs the sidecar with the command line `args`, program name first.
+pub fn main(args: impl IntoIterator<Item = std::ffi::OsString>) -> ExitCode {
+    let flags = Flags::parse_from(args);
+    match flags.check().and_then(|()| run(flags)) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => report(&error),
+    }
+}
+
+/// Prints why a program ends, and gives the exit code for wrong input.
+pub fn report(error: &anyhow::Error) -> ExitCode {
+    let _ = match error.downcast_ref::<policy_lang::Diagnostics>() {
+        Some(diagnostics) => writeln!(std::io::stderr(), "{diagnostics}"),
+        None => writeln!(std::io::stderr(), "error: {error:#}"),
+    };
+    ExitCode::from(2)
+}
+
+fn load_catalog(
+    flags: &Flags,
+    files: Arc<dyn Files>,
+    earlier: Option<&Catalog>,
+    metrics: &Metrics,
+) -> anyhow::Result<Catalog> {
+    let program = load::program(&flags.policy, files)?;
+    for warning in program.warnings() {
+        tracing::warn!(
+            at = warning.location.to_string(),
+            warning = warning.message,
+            "a policy may not say what was meant"
+        );
+    }
+    Catalog::new(program, earlier, metrics)
+}
+
+fn load_keys(flags: &Flags, files: &dyn Files) -> anyhow::Result<Keys> {
+    let Some(path) = &flags.key_file else { return Ok(Keys::public()) };
+    Keys::parse(&load::text(path, files).context("--key-file")?)
+        .with_context(|| format!("--key-file: {}", load::shown(path)))
+}
+
+fn run(flags: Flags) -> anyhow::Result<()> {
+    let (flags, metrics) = (Arc::new(flags), Arc::new(Metrics::new()?));
+    let log = logging::start(flags.log_format, metrics.dropped_log_lines.clone())?;
+    raise_descriptor_limit();
+
+    let (mut policy_files, mut key_files, mut tls_files) =
+        (Watcher::policies(flags.policy.clone()), Watcher::default(), Watcher::default());
+    let catalog = policy_files.load(|files| load_catalog(&flags, files, None, &metrics))?;
+    let keys = key_files.load(|files| load_keys(&flags, &*files))?;
+    let tls = flags.tls().map(|paths| tls_files.load(|files| Tls::load(&paths, &*files))).transpose()?;
+    let tls = Arc::new(ArcSwapOption::from_pointee(tls));
+    let record = |path| {
+        Recorder::start(path, flags.record_sample, flags.record_max.0, metrics.dropped_records.clone())
+    };
+    let recorder = flags.record.as_deref().map(record).transpose()?;
+    let (policies, has_key) = (catalog.current.program.policies().len(), keys.are_secret);
+    let capturer = Capturer {
+        limit: flags::bytes(flags.max_body),
+        budget: flags::bytes(flags.body_budget),
+        metrics: metrics.clone(),
+    };
+    let monitor = Arc::new(Monitor::new(flags.settings(), catalog, keys, capturer, recorder.clone()));
+
+    let ingress = flags.has_ingress().then(|| bind(flags.listen, "--listen")).transpose()?;
+    let egress = flags.egress.0.map(|address| bind(address, "--egress")).transpose()?;
+    let admin = bind(flags.admin, "--admin")?;
+    let address_of =
+        |listener: &Option<TcpListener>| listener.as_ref().map(TcpListener::local_addr).transpose();
+    let (ingress_address, egress_address) = (address_of(&ingress)?, address_of(&egress)?);
+    flags.check_loop(ingress_address)?;
+
+    let drain = Arc::new(Drain::default());
+    let server = Arc::new(server(
+        &flags,
+        monitor.clone(),
+        Dialer { timeout: flags.connect_timeout, tls: tls.clone(), egress: egress_address },
+        &metrics,
+        &drain,
+    ));
+    let reloads = reloads(&flags, (policy_files, key_files, tls_files), (monitor, tls), &metrics);
+    let runtime = match flags.workers {
+        1 => tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(32).build(),
+        workers => tokio::runtime::Builder::new_multi_thread()
+            .worker_threads(workers.into())
+            .enable_all()
+            .max_blocking_threads(32)
+            .build(),
+    }?;
+    let result = runtime.block_on(async {
+        let stop = stop_signal()?;
+        watch::start(reloads)?;
+        let listening =
+            [("ingress", ingress_address), ("egress", egress_address), ("admin", Some(admin.local_addr()?))];
+        for (listener, direction) in [(ingress, Direction::Ingress), (egress, Direction::Egress)] {
+            if let Some(listener) = listener {
+                tokio::spawn(server.clone().run(tokio::net::TcpListener::from_std(listener)?, direction));
+            }
+        }
+        tokio::spawn(server.upstreams.clone().sweep(flags.idle_timeout));
+        let (shown, stopping) = (metrics.clone(), drain.clone());
+        Admin {
+            metrics: Box::new(move || shown.render()),
+            is_ready: Box::new(move || !stopping.has_begun()),
+        }
+        .start(admin)?;
+        announce(&listening, policies, has_key);
+        stop.await;
+        finish(&drain, &metrics, flags.grace).await;
+        anyhow::Ok(())
+    });
+    runtime.shutdown_timeout(Duration::from_millis(100));
+    recorder.iter().for_each(Recorder::flush);
+    drop(log);
+    result
+}
+
+fn server(
+    flags: &Flags,
+    monitor: Arc<Monitor>,
+    dialer: Dialer,
+    metrics: &Arc<Metrics>,
+    drain: &Arc<Drain>,
+) -> Server<Arc<Monitor>> {
+    Server {
+        stack: monitor,
+        upstreams: Arc::new(Upstreams::new(dialer, flags.route.clone(), flags.tls_to.clone())),
+        service: flags.upstream.clone(),
+        timeouts: flags.timeouts(),
+        max_connections: flags.max_connections as usize,
+        max_streams: flags.max_streams,
+        max_resets: flags.max_resets as usize,
+        metrics: metrics.clone(),
+        drain: drain.clone(),
+    }
+}
+
+/// What to do when each kind of file changes. A failure leaves the last good one in force.
+fn reloads(
+    flags: &Arc<Flags>,
+    (policy_files, key_files, tls_files): (Watcher, Watcher, Watcher),
+    (monitor, tls): (Arc<Monitor>, Arc<ArcSwapOption<Tls>>),
+    metrics: &Arc<Metrics>,
+) -> Vec<watch::Reload> {
+    let counted = |what, watcher, reload: Box<dyn Fn(Arc<dyn Files>) -> anyhow::Result<()> + Send>| {
+        let metrics = metrics.clone();
+        watch::Reload::new(what, watcher, move |files| {
+            let result = reload(files);
+            metrics.reloaded(result.is_ok());
+            result
+        })
+    };
+    let (own_flags, own_monitor, own_metrics) = (flags.clone(), monitor.clone(), metrics.clone());
+    let mut reloads = vec![counted(
+        "policies",
+        policy_files,
+        Box::new(move |files| {
+            let catalog =
+                load_catalog(&own_flags, files, Some(&own_monitor.catalog.load_full()), &own_metrics)?;
+            own_monitor.catalog.store(Arc::new(catalog));
+            Ok(())
+        }),
+    )];
+    if flags.key_file.is_some() {
+        let flags = flags.clone();
+        reloads.push(counted(
+            "keys",
+            key_files,
+            Box::new(move |files| load_keys(&flags, &*files).map(|keys| monitor.keys.store(Arc::new(keys)))),
+        ));
+    }
+    if let Some(paths) = flags.tls() {
+        reloads.push(counted(
+            "certificates",
+            tls_files,
+            Box::new(move |files| Tls::load(&paths, &*files).map(|new| tls.store(Some(Arc::new(new))))),
+        ));
+    }
+    reloads
+}
+
+fn announce(listening: &[(&str, Option<SocketAddr>)], policies: usize, has_key: bool) {
+    if !has_key {
+        tracing::warn!("no --key-file: state can be forged, and is taken only from this machine");
+    }
+    for (listener, address) in listening {
+        address
+            .iter()
+            .for_each(|address| tracing::info!(listener, address = address.to_string(), "listening"));
+    }
+    tracing::info!(policies, version = env!("CARGO_PKG_VERSION"), "ready");
+}
+
+/// Ends at SIGTERM or SIGINT. The handlers are in place as soon as this returns.
+pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    Ok(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+    })
+}
+
+/// Lets what is in flight finish, for `grace` at most. A second signal ends the wait.
+async fn finish(drain: &Drain, metrics: &Metrics, grace: Duration) {
+    tracing::info!("stopping");
+    drain.begin();
+    let idle = async {
+        while !drain.is_idle() || metrics.traffic.egress.in_flight.get() > 0 {
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+    };
+    let Ok(again) = stop_signal() else { return };
+    tokio::select! {
+        result = tokio::time::timeout(grace, idle) => if result.is_err() { tracing::warn!("--grace has ended with requests in flight") },
+        () = again => {}
+    }
+}
+
+/// Containers often start with 1024, and a proxy needs two for each connection.
+fn raise_descriptor_limit() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+}

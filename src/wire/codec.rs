@@ -1,0 +1,291 @@
+//! Version 1 of the state format, inside its envelope. `docs/state.md` has the layout.
+//!
+//! Bytes after the known ones are ignored, so that a later release can add to either part.
+
+use std::sync::Arc;
+
+use policy_lang::{Cell, Class, Observation, Reason, Run, Slots, Stored};
+
+use super::keys::Keys;
+use super::state::{Blame, Journal, State, Status, Tape, Track, Witness};
+use crate::catalog::{Catalog, NameHash};
+use crate::metrics::NO_POLICY;
+
+mod state_flag {
+    pub const FOREIGN: u64 = 1;
+    pub const COUNTED: u64 = 2;
+    pub const STRAYS: u64 = 4;
+    pub const BLAME: u64 = 8;
+    pub const TAPE: u64 = 16;
+}
+
+mod track_flag {
+    pub const RUNNING: u64 = 1;
+    pub const WITNESS: u64 = 2;
+    pub const MOVED: u64 = 4;
+    pub const JOURNAL: u64 = 8;
+    pub const VIOLATED: u64 = 16;
+    pub const REFUSED: u64 = 32;
+    pub const LOST: u64 = 64;
+    pub const ABORTED: u64 = 128;
+    pub const JOURNAL_EVENTS: u64 = 256;
+    pub const JOURNAL_OVERFLOWED: u64 = 512;
+}
+
+/// The bytes of one value in the store: its register, and its digest.
+pub const STORED_LEN: usize = 17;
+const FORBIDDEN: u8 = 0x80;
+
+fn flags<const N: usize>(each: [(u64, bool); N]) -> u64 {
+    each.into_iter().map(|(flag, is_set)| if is_set { flag } else { 0 }).sum()
+}
+
+fn put(out: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
+/// Appends `state` to the two parts. On the way down, what happened before this request stays behind.
+pub fn write(state: &State, downward: bool, out: &mut Vec<u8>, store: &mut Vec<u8>) {
+    use state_flag::*;
+    put(
+        out,
+        flags([
+            (FOREIGN, state.foreign),
+            (COUNTED, state.counted.is_some()),
+            (STRAYS, !state.strays.is_empty()),
+            (BLAME, state.blame.is_some()),
+            (TAPE, state.tape.is_some()),
+        ]),
+    );
+    state.counted.iter().for_each(|api| out.extend_from_slice(&api.0));
+    if !state.strays.is_empty() {
+        put(out, state.strays.len() as u64);
+        out.extend(state.strays.iter().flat_map(|policy| policy.0));
+    }
+    put(out, state.tracks.len() as u64);
+    state.tracks.iter().for_each(|track| write_track(track, downward, out, store));
+    if let Some(blame) = &state.blame {
+        // A lone policy is known by its track, which keeps its state short whatever its name.
+        let is_lone = matches!(&*state.tracks, [track] if track.execution == blame.execution);
+        let name = if is_lone { "" } else { &blame.policy };
+        out.push(blame.reason as u8);
+        out.extend_from_slice(&blame.execution);
+        put(out, name.len() as u64);
+        out.extend_from_slice(name.as_bytes());
+    }
+    if let Some(tape) = &state.tape {
+        store.extend(
+            tape.trace
+                .into_iter()
+                .chain(tape.key)
+                .chain(tape.span)
+                .chain([tape.sampled.into(), tape.lost.into()]),
+        );
+        put(store, tape.children.into());
+    }
+}
+
+fn write_track(track: &Track, downward: bool, out: &mut Vec<u8>, store: &mut Vec<u8>) {
+    use track_flag::*;
+    let run = if let Status::Running(run) = &track.status { Some(run) } else { None };
+    let events = match &track.journal {
+        Journal::On(events) if !downward && run.is_some() => events.as_slice(),
+        _ => &[],
+    };
+    out.extend_from_slice(&track.name.0);
+    out.extend_from_slice(&track.fingerprint);
+    out.extend_from_slice(&track.execution);
+    put(
+        out,
+        flags([
+            (RUNNING, run.is_some()),
+            (WITNESS, track.witness.is_some()),
+            (MOVED, track.moved && !downward),
+            (JOURNAL, track.journal != Journal::Off),
+            (VIOLATED, track.status == Status::Violated),
+            (REFUSED, track.refused),
+            (LOST, track.lost),
+            (ABORTED, run.is_some_and(|run| run.position().2)),
+            (JOURNAL_EVENTS, !events.is_empty()),
+            (JOURNAL_OVERFLOWED, track.journal == Journal::Overflowed && !downward),
+        ]),
+    );
+    if let Some(run) = run {
+        let (transducer, automaton, _) = run.position();
+        out.extend_from_slice(&track.key.id);
+        [transducer.into(), automaton.into(), run.values().count() as u64]
+            .into_iter()
+            .for_each(|number| put(out, number));
+        for Stored { register, forbidden, digest } in run.values() {
+            store.push(register | if forbidden { FORBIDDEN } else { 0 });
+            store.extend_from_slice(&digest);
+        }
+    }
+    if let Some(witness) = track.witness {
+        put(out, witness.label.into());
+        put(out, witness.slots.0);
+        out.extend_from_slice(&witness.cells.to_le_bytes());
+    }
+    if !events.is_empty() {
+        put(store, events.len() as u64);
+        events.iter().for_each(|event| write_event(event, store));
+    }
+}
+
+fn write_event(event: &Observation, store: &mut Vec<u8>) {
+    put(store, u64::from(event.label.number()) << 1 | u64::from(event.ok));
+    put(store, event.cells.len() as u64);
+    for cell in &event.cells {
+        match cell {
+            Cell::Absent => put(store, 0),
+            Cell::Unreadable => put(store, 1),
+            Cell::Present(class, digest) => {
+                put(store, 2 + (u64::from(class.0) << 1 | u64::from(digest.is_some())));
+                store.extend(digest.iter().flatten());
+            }
+        }
+    }
+}
+
+/// What is left to read of one part.
+pub struct Reader<'b>(pub &'b [u8]);
+
+impl Reader<'_> {
+    pub fn bytes<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let (bytes, rest) = self.0.split_first_chunk()?;
+        self.0 = rest;
+        Some(*bytes)
+    }
+
+    fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
+        let mut number = 0;
+        for shift in (0..64).step_by(7) {
+            let [byte] = self.bytes()?;
+            number |= u64::from(byte & 0x7F) << shift;
+            if byte < 0x80 {
+                return number.try_into().ok();
+            }
+        }
+        None
+    }
+
+    /// A count, then that many items. Each takes at least a byte, so a false count ends soon.
+    fn list<T, C: FromIterator<T>>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<C> {
+        (0..self.number::<u16>()?).map(|_| item(self)).collect()
+    }
+}
+
+pub fn read(mut from: Reader, mut store: Reader, catalog: &Catalog, keys: &Keys) -> Option<State> {
+    use state_flag::*;
+    let flags: u64 = from.number()?;
+    let mut state = State { foreign: flags & FOREIGN != 0, ..State::default() };
+    if flags & COUNTED != 0 {
+        state.counted = Some(NameHash(from.bytes()?));
+    }
+    if flags & STRAYS != 0 {
+        state.strays = from.list(|from| from.bytes().map(NameHash))?;
+    }
+    state.tracks = from.list(|from| read_track(from, &mut store, catalog, keys))?;
+    if flags & BLAME != 0 {
+        let (reason, execution) = (from.bytes::<1>()?, from.bytes()?);
+        let reason = Reason::ALL
+            .get(usize::from(u8::from_le_bytes(reason)))
+            .copied()
+            .unwrap_or(Reason::UnexpectedEvent);
+        let name = String::from_utf8(from.list(|from| from.bytes().map(u8::from_le_bytes))?).ok()?;
+        let lone = state.tracks.first().and_then(|track| track.policy.as_ref());
+        let policy = if name.is_empty() {
+            lone.map_or(NO_POLICY, |policy| policy.get().name()).to_owned()
+        } else {
+            name
+        };
+        state.blame = Some(Box::new(Blame { policy, reason, execution }));
+    }
+    if flags & TAPE != 0 {
+        let (trace, key, span, [sampled, lost]) =
+            (store.bytes()?, store.bytes()?, store.bytes()?, store.bytes()?);
+        state.tape = Some(Box::new(Tape {
+            trace,
+            key,
+            span,
+            sampled: sampled != 0,
+            lost: lost != 0,
+            children: store.number()?,
+        }));
+    }
+    Some(state)
+}
+
+fn read_track(from: &mut Reader, store: &mut Reader, catalog: &Catalog, keys: &Keys) -> Option<Track> {
+    use track_flag::*;
+    let (name, fingerprint, execution) = (NameHash(from.bytes()?), from.bytes()?, from.bytes()?);
+    let flags: u64 = from.number()?;
+    let has = |flag| flags & flag != 0;
+    let policy = catalog.find(&fingerprint).cloned();
+    let (mut key, mut status) =
+        (&keys.sealing, if has(VIOLATED) { Status::Violated } else { Status::Unchecked });
+    if has(RUNNING) {
+        let (own_key, position) = (keys.find(from.bytes()?), (from.number()?, from.number()?, has(ABORTED)));
+        let values: smallvec::SmallVec<[Stored; 4]> = from.list(|_| {
+            let [place] = store.bytes()?;
+            Some(Stored {
+                register: place & !FORBIDDEN,
+                forbidden: place & FORBIDDEN != 0,
+                digest: store.bytes()?,
+            })
+        })?;
+        if let (Some(policy), Some(own_key)) = (&policy, own_key) {
+            (key, status) =
+                (own_key, Status::Running(Run::restore(policy.get(), position, values.into_iter())?));
+        }
+    }
+    let mut witness = None;
+    if has(WITNESS) {
+        witness = Some(Witness {
+            label: from.number()?,
+            slots: Slots(from.number()?),
+            cells: u32::from_le_bytes(from.bytes()?),
+        });
+    }
+    let events: Vec<_> = if has(JOURNAL_EVENTS) { store.list(read_event)? } else { Vec::new() };
+    let observation = |(number, ok, cells)| {
+        Some(Observation { label: policy.as_ref()?.get().numbered_label(number)?, ok, cells })
+    };
+    let journal = match events.into_iter().map(observation).collect() {
+        _ if !has(JOURNAL) => Journal::Off,
+        Some(events) if !has(JOURNAL_OVERFLOWED) => Journal::On(events),
+        _ => Journal::Overflowed,
+    };
+    let (lost, refused, moved) = (has(LOST), has(REFUSED), has(MOVED));
+    Some(Track {
+        name,
+        fingerprint,
+        execution,
+        policy,
+        key: Arc::clone(key),
+        status,
+        lost,
+        refused,
+        moved,
+        journal,
+        witness,
+    })
+}
+
+fn read_event(store: &mut Reader) -> Option<(u16, bool, smallvec::SmallVec<[Cell; 4]>)> {
+    let head: u32 = store.number()?;
+    let cells = store.list(|store| {
+        Some(match store.number::<u32>()? {
+            0 => Cell::Absent,
+            1 => Cell::Unreadable,
+            tag => {
+                Cell::Present(Class((tag - 2) >> 1), if tag & 1 == 1 { Some(store.bytes()?) } else { None })
+            }
+        })
+    })?;
+    Some(((head >> 1).try_into().ok()?, head & 1 == 1, cells))
+}

@@ -1,0 +1,217 @@
+//! The envelope that makes state safe to send: key id, MAC, version, heading, request and expiry.
+//! It is the same in every version of the format.
+
+use std::cell::RefCell;
+use std::time::{Duration, SystemTime};
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
+use bytes::Bytes;
+use constant_time_eq::constant_time_eq_16;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use policy_lang::Slots;
+
+use super::codec::{self, Reader};
+use super::keys::Keys;
+use super::state::{RequestId, State, Track, Witness};
+use super::{STATE, STORE};
+use crate::catalog::{Catalog, PolicyRef};
+
+const VERSION: u8 = 1;
+/// The key id and the MAC. The MAC covers all that follows them, and the store.
+const UNSIGNED: usize = 4 + 16;
+/// Those, then the store's length, the version, the heading, the request and the expiry.
+const ENVELOPE: usize = UNSIGNED + 2 + 1 + 1 + 12 + 4;
+/// The largest that `--max-state` can be: a longer store's length would not fit its two bytes.
+pub const MAX_SEALED: usize = 64 << 10;
+
+thread_local! {
+    /// Room for the two parts, so that sealing and opening allocate only what they hand out.
+    static SCRATCH: RefCell<(Vec<u8>, Vec<u8>)> = const { RefCell::new((Vec::new(), Vec::new())) };
+}
+
+/// Where a state is going. The numbers are part of the format.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Heading {
+    ToCallee = 0,
+    ToService = 1,
+    /// To a service that threads state, which will send it on.
+    BackToService = 2,
+    BackToEgress = 3,
+}
+
+impl Heading {
+    const ALL: [Heading; 4] =
+        [Heading::ToCallee, Heading::ToService, Heading::BackToService, Heading::BackToEgress];
+
+    pub fn is_downward(self) -> bool {
+        matches!(self, Heading::ToCallee | Heading::ToService)
+    }
+
+    /// How long it is good for on a request. One hop needs room only for skewed clocks.
+    fn lifetime(self) -> Duration {
+        Duration::from_secs(if self == Heading::ToCallee { 10 * 60 } else { 60 * 60 })
+    }
+}
+
+/// An authentic state.
+pub struct Opened {
+    pub heading: Heading,
+    pub request: RequestId,
+    pub state: State,
+    expiry: u32,
+}
+
+/// Why a state is not accepted. It is logged, and not told to the sender.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadState {
+    #[error("it is cut short, damaged or given twice")]
+    Malformed,
+    #[error("it is sealed with a key that this sidecar lacks")]
+    UnknownKey,
+    #[error("its MAC is wrong")]
+    Forged,
+    #[error("it has expired: it is old, or the clocks are far apart")]
+    Expired,
+    #[error("it was sealed for another request or another place")]
+    Misplaced,
+    #[error("it comes from another machine, and there is no --key-file")]
+    Remote,
+}
+
+fn seconds(time: SystemTime) -> u32 {
+    time.duration_since(SystemTime::UNIX_EPOCH)
+        .map_or(0, |since| since.as_secs().try_into().unwrap_or(u32::MAX))
+}
+
+impl Opened {
+    /// Checks that it may come with a request.
+    pub fn on_request(self, now: SystemTime) -> Result<Opened, BadState> {
+        match self.heading {
+            Heading::BackToEgress => Err(BadState::Misplaced),
+            _ if seconds(now) > self.expiry => Err(BadState::Expired),
+            _ => Ok(self),
+        }
+    }
+}
+
+fn with_scratch<T>(work: impl FnOnce(&mut Vec<u8>, &mut Vec<u8>) -> T) -> T {
+    SCRATCH.with_borrow_mut(|(main, store)| {
+        main.clear();
+        store.clear();
+        work(main, store)
+    })
+}
+
+fn text_len(bytes: usize) -> usize {
+    (bytes * 4).div_ceil(3)
+}
+
+/// The length of both headers together.
+pub fn sealed_len(state: &State, downward: bool) -> usize {
+    with_scratch(|main, store| {
+        codec::write(state, downward, main, store);
+        text_len(ENVELOPE + main.len()) + text_len(store.len())
+    })
+}
+
+/// The length of each header for a call inside one execution of `policy`, with every register in use.
+pub fn usual_len(policy: PolicyRef) -> (usize, usize) {
+    let registers = policy.get().size().registers;
+    let witness = Some(Witness { label: 0, slots: Slots(1), cells: 0 });
+    let track = Track { witness, ..Track::start(policy, Keys::public().sealing) };
+    let state = State { counted: Some(track.name), tracks: [track].into(), ..State::default() };
+    (sealed_len(&state, true), text_len(registers * codec::STORED_LEN))
+}
+
+pub fn seal(state: &State, (heading, request): (Heading, RequestId), keys: &Keys, headers: &mut HeaderMap) {
+    let expiry = seconds(SystemTime::now() + heading.lifetime());
+    with_scratch(|main, store| {
+        main.extend_from_slice(&keys.sealing.id);
+        main.resize(UNSIGNED + 2, 0);
+        main.extend_from_slice(&[VERSION, heading as u8]);
+        main.extend_from_slice(&request.0);
+        main.extend_from_slice(&expiry.to_le_bytes());
+        codec::write(state, heading.is_downward(), main, store);
+        close(main, store, keys, headers);
+    });
+}
+
+/// Fills in the store's length and the MAC, and sets the headers.
+fn close(main: &mut Vec<u8>, store: &[u8], keys: &Keys, headers: &mut HeaderMap) -> Option<()> {
+    let main_len = main.len();
+    main.get_mut(UNSIGNED..UNSIGNED + 2)?.copy_from_slice(&(store.len() as u16).to_le_bytes());
+    main.extend_from_slice(store);
+    let mac = keys.sealing.mac(main.get(UNSIGNED..)?);
+    main.get_mut(4..UNSIGNED)?.copy_from_slice(&mac);
+
+    let mut text = String::with_capacity(text_len(main_len) + text_len(store.len()));
+    BASE64.encode_string(main.get(..main_len)?, &mut text);
+    BASE64.encode_string(store, &mut text);
+    let mut text = Bytes::from(text);
+    headers.insert(STATE, HeaderValue::from_maybe_shared(text.split_to(text_len(main_len))).ok()?);
+    if !store.is_empty() {
+        headers.insert(STORE, HeaderValue::from_maybe_shared(text).ok()?);
+    }
+    Some(())
+}
+
+fn decode(headers: &HeaderMap, name: HeaderName, out: &mut Vec<u8>) -> Option<()> {
+    let mut lines = headers.get_all(name).into_iter();
+    let first = lines.next()?;
+    lines.all(|other| other == first).then(|| BASE64.decode_vec(first, out).ok())?
+}
+
+/// `None` when there is no state. Nothing but the key id and a length is read before the MAC is checked.
+pub fn open(
+    headers: &HeaderMap,
+    from_loopback: bool,
+    catalog: &Catalog,
+    keys: &Keys,
+) -> Option<Result<Opened, BadState>> {
+    headers.get(STATE)?;
+    if !keys.are_secret && !from_loopback {
+        return Some(Err(BadState::Remote));
+    }
+    Some(with_scratch(|bytes, _| {
+        decode(headers, STATE, bytes).ok_or(BadState::Malformed)?;
+        let main_len = bytes.len();
+        let mut envelope = Reader(bytes);
+        let fields = (envelope.bytes(), envelope.bytes(), envelope.bytes().map(u16::from_le_bytes));
+        let (Some(key), Some(mac), Some(store_len)) = fields else { return Err(BadState::Malformed) };
+        let key = keys.find(key).ok_or(BadState::UnknownKey)?;
+        if store_len > 0
+            && (decode(headers, STORE, bytes).is_none() || bytes.len() != main_len + usize::from(store_len))
+        {
+            return Err(BadState::Malformed);
+        }
+        if !constant_time_eq_16(&key.mac(bytes.get(UNSIGNED..).unwrap_or_default()), &mac) {
+            return Err(BadState::Forged);
+        }
+        read(bytes, main_len, catalog, keys).ok_or(BadState::Malformed)
+    }))
+}
+
+fn read(bytes: &[u8], main_len: usize, catalog: &Catalog, keys: &Keys) -> Option<Opened> {
+    let (main, store) = bytes.split_at_checked(main_len)?;
+    let mut main = Reader(main.get(UNSIGNED + 2..)?);
+    let ([version, heading], request, expiry) =
+        (main.bytes()?, RequestId(main.bytes()?), u32::from_le_bytes(main.bytes()?));
+    let state = if version == VERSION {
+        codec::read(main, Reader(store), catalog, keys)?
+    } else {
+        tracing::warn!(version, "state in a format that this release lacks: its executions go unchecked");
+        State { foreign: true, ..State::default() }
+    };
+    Some(Opened { heading: *Heading::ALL.get(usize::from(heading))?, request, state, expiry })
+}
+
+/// Seals any bytes as the part after the store's length, to reach what lies behind the MAC.
+#[cfg(any(test, fuzzing))]
+pub fn seal_raw(signed: &[u8], store: &[u8], keys: &Keys, headers: &mut HeaderMap) {
+    let mut main = [&keys.sealing.id[..], &[0; 18], signed].concat();
+    close(&mut main, store, keys, headers);
+}
+
+#[cfg(test)]
+mod tests;
