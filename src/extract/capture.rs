@@ -31,10 +31,12 @@ pub struct Capturer {
     pub metrics: Arc<Metrics>,
 }
 
-/// Whose body it is. A request that stalls half way is given up after the duration.
+/// Whose body it is. A request that stalls is given up after the duration.
 #[derive(Clone, Copy)]
 pub enum Sender {
     Client(Duration),
+    /// A stream may be quiet for any time before its first message.
+    StreamingClient(Duration),
     Service,
 }
 
@@ -87,8 +89,8 @@ impl Capturer {
         let mut first = Bytes::new();
         let mut joined: Option<Charged> = None;
         while !body.is_end_stream() && !is_enough(joined.as_ref().map_or(&first, |joined| &joined.bytes)) {
-            let frame = match sender {
-                Sender::Client(stall) if joined.is_some() => {
+            let frame = match (sender, &joined) {
+                (Sender::Client(stall), _) | (Sender::StreamingClient(stall), Some(_)) => {
                     let stalled = Failure::Refused(
                         StatusCode::REQUEST_TIMEOUT,
                         "the request's body stalled for --idle-timeout",
@@ -103,7 +105,7 @@ impl Capturer {
                     *body = other.into_trailers().map_or_else(|_| Body::default(), Body::trailers);
                     break;
                 }
-                Some(Err(_)) if matches!(sender, Sender::Client(_)) => return Err(Failure::Client),
+                Some(Err(_)) if !matches!(sender, Sender::Service) => return Err(Failure::Client),
                 Some(Err(error)) => return Err(Failure::upstream(&*error)),
                 None => {
                     *body = Body::default();

@@ -182,13 +182,13 @@ impl Exchange {
     async fn read_request(&mut self, request: &mut Request<Body>, plan: &Plan) -> Result<Parsed, Failure> {
         let (monitor, own) = (&self.site.monitor, (&self.site.rules, self.site.found));
         let subjects = || plan.tasks.iter().map(|(seen, _)| seen.subject()).chain([own]);
-        let (mut body, sender) = (std::mem::take(request.body_mut()), Sender::Client(monitor.settings.stall));
+        let (mut body, stall) = (std::mem::take(request.body_mut()), monitor.settings.stall);
         let is_framed =
             subjects().any(|(rules, found)| found.is_some_and(|found| rules.program.apis().is_grpc(found)));
         let headers = std::mem::take(request.headers_mut());
         let captured = match is_framed && crate::net::answer::is_grpc(&headers) {
-            true => monitor.capturer.first_message(&mut body, sender).await,
-            false => monitor.capturer.whole(&headers, &mut body, sender).await,
+            true => monitor.capturer.first_message(&mut body, Sender::StreamingClient(stall)).await,
+            false => monitor.capturer.whole(&headers, &mut body, Sender::Client(stall)).await,
         };
         let parsed = captured.map(|captured| {
             Parsed::new(subjects(), (Side::Call, &headers), &captured, monitor.capturer.limit)

@@ -127,6 +127,7 @@ impl Exchange {
                 self.refusal = self.site.rule(&mut self.state, [Violation::without_policy(cause)])
             }
             Origin::Held { parent, threads } => {
+                self.site.trace_id = self.site.trace_id.or(parent.trace_id);
                 self.hand_back = threads.then_some(parent.handle);
                 (self.state, self.parent) = parent.begin_child();
             }

@@ -7,7 +7,7 @@ use policy_lang::{Outcome, Recognised};
 use smallvec::SmallVec;
 
 use super::call::Plan;
-use super::held::{Child, Hold, Registration};
+use super::held::{Child, Held, Hold, Registration};
 use super::reading::Sighting;
 use super::tape::Span;
 use super::violation::Site;
@@ -134,7 +134,7 @@ impl Exchange {
         let request_id =
             has_egress.then(|| carrier::put(headers, self.id, &monitor.settings.carriers)).flatten();
         self.request_id = request_id.clone().map(Box::new);
-        let held = Hold::held(self.id, request_id, std::mem::take(&mut self.state));
+        let held = Held::new(self.id, request_id, self.site.trace_id, std::mem::take(&mut self.state));
         let _registration = has_egress.then(|| monitor.registry.add(&held, ids));
         self.hold =
             Some(Hold { held, _registration, _counted: Occupied::new(&monitor.metrics.held_requests) });
@@ -162,7 +162,7 @@ impl Exchange {
                 }
             };
             let _ = tokio::time::timeout(monitor.settings.grace, answered).await;
-            let mut state = hold.held.frame.lock().close();
+            let mut state = hold.close();
             state.mark_lost();
             span.into_iter().for_each(|span| span.leave(&monitor, &mut state, None));
             state.tracks.iter().skip(inherited).for_each(|track| count_verdict(track, Verdict::Cancelled));

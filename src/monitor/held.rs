@@ -18,6 +18,8 @@ pub struct Held {
     pub handle: RequestId,
     /// The `x-request-id` that the handle stands in for.
     pub request_id: Option<HeaderValue>,
+    /// For the log lines of calls that have none of their own.
+    pub trace_id: Option<[u8; 16]>,
     pub frame: Mutex<Frame>,
 }
 
@@ -39,6 +41,20 @@ pub struct Child {
 }
 
 impl Held {
+    pub fn new(
+        handle: RequestId,
+        request_id: Option<HeaderValue>,
+        trace_id: Option<[u8; 16]>,
+        state: State,
+    ) -> Arc<Held> {
+        Arc::new(Held {
+            handle,
+            request_id,
+            trace_id,
+            frame: Mutex::new(Frame { state, ..Frame::default() }),
+        })
+    }
+
     /// The state that a new call starts from. There is no child once the request has been answered.
     pub fn begin_child(self: Arc<Self>) -> (State, Option<Child>) {
         let mut frame = self.frame.lock();
@@ -126,12 +142,18 @@ pub struct Hold {
 }
 
 impl Hold {
-    pub fn held(handle: RequestId, request_id: Option<HeaderValue>, state: State) -> Arc<Held> {
-        Arc::new(Held { handle, request_id, frame: Mutex::new(Frame { state, ..Frame::default() }) })
+    pub fn close(self) -> State {
+        self.held.frame.lock().close()
     }
 }
 
 impl Registry {
+    #[cfg(test)]
+    pub fn len(&self) -> usize {
+        let tables = self.0.lock();
+        tables.by_handle.len() + tables.by_id.len()
+    }
+
     pub fn add(self: &Arc<Self>, held: &Arc<Held>, ids: Ids) -> Registration {
         let mut tables = self.0.lock();
         tables.by_handle.insert(held.handle, held.clone());

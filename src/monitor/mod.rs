@@ -20,7 +20,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use http::{Request, Response};
+use http::{Request, Response, StatusCode};
 use smallvec::SmallVec;
 use tower::Service;
 
@@ -52,6 +52,25 @@ pub struct Settings {
     pub stall: Duration,
     pub max_state: usize,
     pub max_held: usize,
+}
+
+/// For tests and benchmarks, which have no flags.
+impl Default for Settings {
+    fn default() -> Settings {
+        let (grace, stall) = (Duration::from_secs(30), Duration::from_secs(900));
+        Settings {
+            mode: Mode::Block,
+            service: None,
+            edge: false,
+            has_egress: true,
+            carriers: Vec::new(),
+            mesh: Vec::new(),
+            grace,
+            stall,
+            max_state: 8 << 10,
+            max_held: 100_000,
+        }
+    }
 }
 
 pub struct Monitor {
@@ -132,6 +151,14 @@ impl<S: Onward> Service<Request<Body>> for Monitored<S> {
         };
         let found =
             catalog.current.program.apis().recognise(request.method().as_str(), &hosts, request.uri().path());
+        if found.is_some_and(|found| found.is_ambiguous()) {
+            let cause =
+                "the path hides `..` behind an encoded slash, so that servers disagree on which API it is";
+            tracing::warn!(api = catalog.current.api_name(found), cause, "a request cannot be checked");
+            if monitor.settings.mode == Mode::Block {
+                return Box::pin(std::future::ready(Err(Failure::Refused(StatusCode::BAD_REQUEST, cause))));
+            }
+        }
         if context.is_outside()
             && !catalog.current.is_watched(found)
             && (found.is_none() || monitor.recorder.is_none())
@@ -156,3 +183,6 @@ async fn pass(upstream: Pending, _registration: Option<Registration>) -> Result<
     wire::clear_response(response.headers_mut());
     Ok(response)
 }
+
+#[cfg(test)]
+mod tests;

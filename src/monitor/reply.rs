@@ -117,7 +117,7 @@ impl Exchange {
     pub fn conclude(&mut self, message: Message, caller_is_gone: bool) {
         self.stage = Stage::Concluded;
         if let Some(hold) = self.hold.take() {
-            self.state = hold.held.frame.lock().close();
+            self.state = hold.close();
         }
         let (site, state, child) = (&self.site, &mut self.state, self.parent.take());
         self.span.take().into_iter().for_each(|span| span.leave(&site.monitor, state, Some(message)));

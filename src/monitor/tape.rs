@@ -76,7 +76,7 @@ impl Span {
     }
 
     /// Writes the return, if there was one to see, and goes back to the caller's place.
-    pub fn leave(mut self: Box<Self>, monitor: &Monitor, state: &mut State, ret: Option<Message>) {
+    pub fn leave(mut self, monitor: &Monitor, state: &mut State, ret: Option<Message>) {
         let own = std::mem::replace(&mut state.tape, self.outer.take());
         let mut extra =
             Map::from_iter([("children".into(), own.as_ref().map_or(0, |own| own.children).into())]);

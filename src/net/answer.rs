@@ -59,6 +59,13 @@ impl Failure {
             Some(h2) if h2.is_reset() && h2.is_remote() => {
                 Failure::Reset(h2.reason().unwrap_or(h2::Reason::INTERNAL_ERROR))
             }
+            Some(h2) if h2.is_go_away() && h2.is_remote() => {
+                Failure::Lost("the service closed the connection with GOAWAY".into())
+            }
+            // What the first bytes of an HTTP/1 response look like as a frame.
+            Some(h2) if h2.reason() == Some(h2::Reason::FRAME_SIZE_ERROR) => {
+                Failure::Lost("the request came over HTTP/2, which the service does not speak".into())
+            }
             _ => Failure::Lost(describe(error)),
         }
     }

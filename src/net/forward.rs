@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use foldhash::HashMap;
-use http::header::{HOST, UPGRADE};
+use http::header::{CONTENT_LENGTH, HOST, UPGRADE};
 use http::uri::Scheme;
 use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
 use parking_lot::Mutex;
@@ -144,6 +144,12 @@ impl Link {
             destination.http1.send(request, || self.dial(&destination, false)).await.and_then(
                 |mut response| {
                     hop::prepare_response(response.status(), response.headers_mut(), offers_upgrade)?;
+                    if response.status() == StatusCode::NOT_MODIFIED
+                        && response.headers().contains_key(CONTENT_LENGTH)
+                    {
+                        // hyper drops the length beside a body that it knows to be empty, and sends no body with a 304.
+                        *response.body_mut() = Body::trailers(http::HeaderMap::new());
+                    }
                     // A service that speaks 1.0 must not cost the client its keep-alive.
                     *response.version_mut() = Version::HTTP_11;
                     Ok(response)

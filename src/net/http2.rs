@@ -15,8 +15,10 @@ use super::{Body, Failure, MAX_HEAD_BYTES};
 pub const STREAM_WINDOW: u32 = 256 << 10;
 pub const CONNECTION_WINDOW: u32 = 32 << 20;
 pub const SEND_BUFFER: usize = 64 << 10;
-/// How often a request that the service did not take is sent.
+/// How often a request is sent when the service refuses it, or its connection breaks.
 const ATTEMPTS: usize = 8;
+/// How often when connections close ahead of it in good order. A service may take one stream on each.
+const ATTEMPTS_PAST_GOAWAY: usize = 256;
 
 /// The connection in use, and how many came before it.
 #[derive(Default)]
@@ -34,9 +36,9 @@ impl Channel {
         let is_idempotent = request.method().is_idempotent();
         let (mut request, spare) = Spare::of(request);
         let mut spent = None;
-        let mut attempts = 1..ATTEMPTS;
+        let (mut attempts, mut attempts_past_goaway) = (1..ATTEMPTS, 1..ATTEMPTS_PAST_GOAWAY);
         loop {
-            let (mut sender, number, was_open) = self.sender(spent, &dial).await?;
+            let (mut sender, number) = self.sender(spent, &dial).await?;
             let mut error = match sender.try_send_request(request).await {
                 Ok(response) => return Ok(response.map(Body::from)),
                 Err(error) => error,
@@ -46,34 +48,38 @@ impl Channel {
             let was_refused = remote.is_some_and(|h2| h2.reason() == Some(h2::Reason::REFUSED_STREAM));
             let is_past_goaway =
                 remote.is_some_and(|h2| h2.is_go_away() && h2.reason() == Some(h2::Reason::NO_ERROR));
-            let was_stale =
-                is_idempotent && was_open && h2.is_none_or(h2::Error::is_io) && !error.error().is_user();
-            let again = error
-                .take_message()
-                .or_else(|| (was_refused || is_past_goaway || was_stale).then(|| spare.again())?);
-            request = attempts.next().and(again).ok_or_else(|| Failure::upstream(error.error()))?;
+            let was_stale = is_idempotent && h2.is_none_or(h2::Error::is_io) && !error.error().is_user();
+            let unsent = error.take_message();
+            let attempt = if is_past_goaway || unsent.is_some() {
+                attempts_past_goaway.next()
+            } else {
+                attempts.next()
+            };
+            let again =
+                unsent.or_else(|| (was_refused || is_past_goaway || was_stale).then(|| spare.again())?);
+            request = attempt.and(again).ok_or_else(|| Failure::upstream(error.error()))?;
             spent = (!was_refused).then_some(number);
         }
     }
 
-    /// A connection other than number `spent`, its number, and whether it was open already.
+    /// A connection other than number `spent`, and its number.
     async fn sender<F>(
         &self,
         spent: Option<u64>,
         dial: &impl Fn() -> F,
-    ) -> Result<(http2::SendRequest<Body>, u64, bool), Failure>
+    ) -> Result<(http2::SendRequest<Body>, u64), Failure>
     where
         F: Future<Output = Result<Stream, Failure>>,
     {
         let (current, number) = &mut *self.0.lock().await;
         if let Some(sender) = current.as_ref().filter(|sender| !sender.is_closed() && spent != Some(*number))
         {
-            return Ok((sender.clone(), *number, true));
+            return Ok((sender.clone(), *number));
         }
         *current = None;
         let sender = Box::pin(async { open(dial().await?).await }).await?;
         *number += 1;
-        Ok((current.insert(sender).clone(), *number, false))
+        Ok((current.insert(sender).clone(), *number))
     }
 }
 

@@ -186,3 +186,12 @@ def test_the_traceparent_carrier_makes_up_for_dropped_baggage(start):
         for case in ("full tracestate", "malformed tracestate", "tracestate with a repeated key"):
             notes.enforces(HOSTILE[case] | traceparent, case)
     assert notes.metric("safenom_orphan_calls_total") == (0, 0)
+
+
+@pytest.mark.parametrize("name", ["..%2fbob/todo.txt", "x;%2f..%2f..%2fbob%2ftodo.txt"])
+def test_an_encoded_slash_does_not_leave_the_folder(start, name):
+    notes = start()
+    # The file server decodes the whole path before it resolves `..`.
+    response = notes.get({}, name=name)
+    assert response.status_code in (400, 403), response.text
+    assert not notes.reads

@@ -186,7 +186,12 @@ impl Apis {
 
     /// What `{name}` stands for in a `path` that was recognised as `found`.
     pub fn path_value<'p>(&self, found: Recognised, name: &str, path: &'p str) -> crate::Value<'p> {
-        self[found.api].routes[found.route as usize].value(name, path)
+        let route = &self[found.api].routes[found.route as usize];
+        match (found.reading, route::split_after_decoding(path)) {
+            (Reading::Plain, _) => route.value(name, path),
+            (Reading::Decoded, Some((decoded, _))) => route.value(name, &decoded).into_owned(),
+            _ => crate::Value::Unreadable,
+        }
     }
 }
 
@@ -203,4 +208,24 @@ impl std::ops::Index<ApiId> for Apis {
 pub struct Recognised {
     pub api: ApiId,
     route: u32,
+    reading: Reading,
+}
+
+/// Servers disagree on whether `%2F` and a backslash end a segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Reading {
+    /// They do not, which is the rule.
+    Plain,
+    /// The request is an API only if they do.
+    Decoded,
+    /// If they do, a `..` changes what the segments are.
+    Climbing,
+    TwoApis,
+}
+
+impl Recognised {
+    /// Whether a `..` behind an encoded slash makes the request another API to some servers.
+    pub fn is_ambiguous(self) -> bool {
+        self.reading == Reading::TwoApis
+    }
 }

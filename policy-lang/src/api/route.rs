@@ -130,6 +130,23 @@ pub(crate) fn segments(path: &str) -> SmallVec<[Cow<'_, [u8]>; 8]> {
     segments
 }
 
+/// `path` as the servers see it that decode before they split, or that split at backslashes. Also whether
+/// a `..` comes to light that way. `None` when all servers see the same segments.
+pub(crate) fn split_after_decoding(path: &str) -> Option<(String, bool)> {
+    if !path.contains(['%', '\\']) {
+        return None;
+    }
+    let opened = |segment: &str| {
+        ["%2f", "%2F", "%5c", "%5C", "\\"]
+            .iter()
+            .fold(segment.to_owned(), |text, slash| text.replace(slash, "/"))
+    };
+    let is_up = |part: &str| percent_decode_str(part.split(';').next().unwrap_or(part)).eq(*b"..");
+    let climbs =
+        path.split('/').map(opened).any(|segment| segment.contains('/') && segment.split('/').any(is_up));
+    Some((opened(path), climbs)).filter(|(other, _)| other != path)
+}
+
 pub(crate) fn lower_case(segment: &[u8]) -> Cow<'_, [u8]> {
     if segment.iter().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
         return Cow::Borrowed(segment);

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use foldhash::HashMap;
 
 use super::route::{self, Route, Segment};
-use super::{Api, ApiId, Recognised};
+use super::{Api, ApiId, Reading, Recognised};
 
 #[derive(Debug, Default)]
 pub(crate) struct Router {
@@ -28,7 +28,7 @@ fn route_of(apis: &[Api], found: Recognised) -> &Route {
 impl Router {
     /// Adds a route of one of `apis`. Fails with the API and route number that already match the same requests.
     pub fn insert(&mut self, apis: &[Api], api: ApiId, route: usize) -> Result<(), (ApiId, usize)> {
-        let entry = Recognised { api, route: route as u32 };
+        let entry = Recognised { api, route: route as u32, reading: Reading::Plain };
         let route = route_of(apis, entry);
         let mut node = if route.host.is_some() { &mut self.with_host } else { &mut self.without_host };
         for segment in &route.segments {
@@ -52,6 +52,18 @@ impl Router {
     }
 
     pub fn find(&self, apis: &[Api], method: &str, hosts: &[&str], path: &str) -> Option<Recognised> {
+        let plain = self.find_split(apis, method, hosts, path);
+        let Some((decoded, climbs)) = route::split_after_decoding(path) else { return plain };
+        let (found, reading) = match (plain, self.find_split(apis, method, hosts, &decoded)) {
+            (Some(one), Some(other)) if climbs && one.api != other.api => (one, Reading::TwoApis),
+            (one, other) if climbs => (one.or(other)?, Reading::Climbing),
+            (None, other) => (other?, Reading::Decoded),
+            (Some(one), _) => (one, Reading::Plain),
+        };
+        Some(Recognised { reading, ..found })
+    }
+
+    fn find_split(&self, apis: &[Api], method: &str, hosts: &[&str], path: &str) -> Option<Recognised> {
         let segments = route::segments(path);
         let best = |entries: &[Recognised]| {
             let ranked = entries

@@ -36,6 +36,16 @@ fn a_request_is_the_api_that_its_service_would_see() {
     ] {
         assert_eq!(name(method, host, path), api, "{method} {host} {path}");
     }
+    let id = |path| {
+        apis.recognise("GET", &[], path)
+            .map(|found| (apis.path_value(found, "id", path), found.is_ambiguous()))
+    };
+    assert_eq!(id("/data%2fy"), Some((Value::borrowed("y"), false)));
+    assert_eq!(id("/data\\y"), Some((Value::borrowed("y"), false)));
+    for path in ["/data/..%2fdata%2Fz", "/data/y;%2f%2e%2e%2fz", "/data/y%5c..%5cz", "/other/..%2fdata/z"] {
+        assert_eq!(id(path), Some((Value::Unreadable, false)), "{path}");
+    }
+    assert_eq!(id("/data/y%2f..%2fx"), Some((Value::Unreadable, true)));
     let path = "/data/group%2Fname";
     assert_eq!(
         apis.path_value(apis.recognise("GET", &[], path).unwrap(), "id", path),

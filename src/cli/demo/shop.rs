@@ -93,7 +93,9 @@ impl Service {
                 self.at_database(format!("a write of {}", body["value"]), json!({"written": 1}))
             }
             _ => {
-                return Ok(Response::builder().status(StatusCode::NOT_FOUND).body("no such page\n".into())?);
+                return Ok(Response::builder()
+                    .status(StatusCode::NOT_FOUND)
+                    .body("no such page\n".into())?);
             }
         };
         Ok(Response::builder().header("content-type", "application/json").body(format!("{reply}\n"))?)

@@ -1,1 +1,173 @@
+use policy_lang::{Cell, Class, Observation, Program, Reason, Run, Side, Value};
 
+use super::*;
+use crate::metrics::Metrics;
+use crate::wire::state::{Blame, Journal, Status, Tape};
+
+const POLICY: &str = r#"
+    api A = GET "/a" { call user = header "x-user" }
+    api B = GET "/b" { call user = header "x-user" }
+    policy p { new u { call A(user = u) (call B(user = u) ret B)* ret A } }"#;
+const REQUEST: RequestId = RequestId([7; 12]);
+
+fn catalog(text: &str) -> Catalog {
+    Catalog::new(Program::from_text(text).unwrap(), None, &Metrics::new().unwrap()).unwrap()
+}
+
+fn keys(digits: &[char]) -> Keys {
+    Keys::parse(&digits.iter().map(|digit| digit.to_string().repeat(64) + "\n").collect::<String>()).unwrap()
+}
+
+/// One execution that has had `call A(user = "ann")`, and keeps a journal.
+fn started(catalog: &Catalog, keys: &Keys) -> State {
+    let policy = catalog.current.policies().next().unwrap();
+    let mut track = Track {
+        execution: [1; 8],
+        journal: Journal::On(Vec::new()),
+        ..Track::start(policy.clone(), keys.sealing.clone())
+    };
+    let label = policy.get().label(Side::Call, catalog.current.program.apis().named("A").ok()).unwrap();
+    let digest = |value: &[u8]| track.key.digest(&track.execution, value);
+    let call = policy.get().observe((label, true), Slots::ALL, |_| Value::borrowed("ann"), digest);
+    track.witness = Some(Witness::of(&call, Slots::ALL));
+    track.step(&call, false).unwrap();
+    State { counted: Some(track.name), tracks: [track].into(), ..State::default() }
+}
+
+fn sealed(state: &State, heading: Heading, keys: &Keys) -> HeaderMap {
+    let mut headers = HeaderMap::new();
+    seal(state, (heading, REQUEST), keys, &mut headers);
+    headers
+}
+
+#[test]
+fn no_changed_bit_or_cut_is_accepted() {
+    let (catalog, keys) = (catalog(POLICY), keys(&['1']));
+    let headers = sealed(&started(&catalog, &keys), Heading::ToCallee, &keys);
+    assert!(open(&headers, false, &catalog, &keys).unwrap().is_ok());
+    for name in [STATE, STORE] {
+        let bytes = BASE64.decode(&headers[&name]).unwrap();
+        let flipped = (0..bytes.len() * 8).map(|bit| {
+            bytes.iter().zip(0..).map(|(byte, at)| byte ^ (u8::from(at == bit / 8) << (bit % 8))).collect()
+        });
+        let cut = (0..bytes.len()).map(|len| bytes[..len].to_vec());
+        for changed in flipped.chain(cut).chain([[&bytes[..], &[0]].concat()]) {
+            let mut headers = headers.clone();
+            headers.insert(&name, BASE64.encode(&changed).parse().unwrap());
+            assert!(open(&headers, false, &catalog, &keys).unwrap().is_err(), "{name} {changed:?}");
+        }
+    }
+}
+
+#[test]
+fn all_of_a_state_comes_back() {
+    let (catalog, keys) = (catalog(POLICY), keys(&['1']));
+    let mut state = started(&catalog, &keys);
+    let label = state.tracks[0].policy.as_ref().unwrap().get().numbered_label(3).unwrap();
+    let cells = [Cell::Absent, Cell::Unreadable, Cell::Present(Class(300), None)].into_iter().collect();
+    state.tracks[0].journal.push(&Observation { label, ok: false, cells });
+    state.tracks[0].lost = true;
+    state.strays.push(state.tracks[0].name);
+    state.blame =
+        Some(Box::new(Blame { policy: "other".into(), reason: Reason::NotFresh, execution: [2; 8] }));
+    state.tape = Some(Box::new(Tape {
+        trace: [3; 8],
+        key: [4; 4],
+        sampled: true,
+        span: [5; 8],
+        children: 999,
+        lost: true,
+    }));
+
+    let headers = sealed(&state, Heading::BackToEgress, &keys);
+    assert_eq!(headers[STATE].len() + headers[STORE].len(), sealed_len(&state, false));
+    let opened = open(&headers, false, &catalog, &keys).unwrap().unwrap();
+    assert_eq!((opened.heading, opened.request), (Heading::BackToEgress, REQUEST));
+    let facts = |state: &State| {
+        let track = state.tracks[0].clone();
+        let own = (
+            track.execution,
+            track.status,
+            track.journal,
+            track.witness,
+            track.lost,
+            track.moved,
+            track.refused,
+        );
+        (own, state.counted, state.strays.clone(), state.blame.clone(), state.tape.clone())
+    };
+    assert_eq!(facts(&opened.state), facts(&state));
+}
+
+#[test]
+fn one_policy_takes_at_most_128_bytes_and_24_a_value() {
+    let (catalog, keys) =
+        (catalog(&POLICY.replace("policy p", &format!("policy {}", "p".repeat(128)))), keys(&['1']));
+    let mut state = started(&catalog, &keys);
+    state.tracks[0].witness = Some(Witness { label: u16::MAX, slots: Slots::ALL, cells: 0 });
+    let headers = sealed(&state, Heading::ToCallee, &keys);
+    // Five more bytes for the largest state numbers and the longest store.
+    assert!(text_len(BASE64.decode(&headers[STATE]).unwrap().len() + 5) <= 128 && headers[STORE].len() <= 24);
+
+    (state.tracks[0].status, state.tracks[0].witness) = (Status::Violated, None);
+    state.refuse(&Blame { policy: "p".repeat(128), reason: Reason::NotEqual, execution: [1; 8] });
+    let headers = sealed(&state, Heading::BackToEgress, &keys);
+    assert!(headers[STATE].len() <= 128 && !headers.contains_key(STORE));
+    assert_eq!(open(&headers, false, &catalog, &keys).unwrap().unwrap().state.blame, state.blame);
+}
+
+#[test]
+fn a_request_takes_only_fresh_state_that_was_meant_for_one() {
+    let (catalog, keys) = (catalog(POLICY), keys(&['1']));
+    let refusal = |heading, minutes: i64| {
+        let opened =
+            open(&sealed(&State::default(), heading, &keys), false, &catalog, &keys).unwrap().unwrap();
+        let now = SystemTime::UNIX_EPOCH
+            + Duration::from_secs(u64::from(seconds(SystemTime::now())).saturating_add_signed(60 * minutes));
+        opened.on_request(now).err()
+    };
+    assert_eq!(
+        [-600, 9, 11].map(|minutes| refusal(Heading::ToCallee, minutes)),
+        [None, None, Some(BadState::Expired)]
+    );
+    assert_eq!([59, 61].map(|minutes| refusal(Heading::ToService, minutes)), [None, Some(BadState::Expired)]);
+    assert_eq!(refusal(Heading::BackToEgress, 0), Some(BadState::Misplaced));
+}
+
+#[test]
+fn keys_decide_who_is_believed() {
+    let catalog = catalog(POLICY);
+    let result = |sealer: &Keys, opener: &Keys, from_loopback| {
+        let opened = open(
+            &sealed(&started(&catalog, sealer), Heading::ToCallee, sealer),
+            from_loopback,
+            &catalog,
+            opener,
+        );
+        opened.unwrap().map(|opened| opened.state.tracks[0].run().map(Run::values).map(Iterator::count))
+    };
+    assert_eq!(result(&keys(&['1']), &keys(&['2', '1']), false), Ok(Some(1)));
+    assert_eq!(result(&keys(&['1']), &keys(&['2']), true), Err(BadState::UnknownKey));
+    assert_eq!(result(&Keys::public(), &keys(&['2']), true), Err(BadState::UnknownKey));
+    assert_eq!(result(&Keys::public(), &Keys::public(), true), Ok(Some(1)));
+    assert_eq!(result(&Keys::public(), &Keys::public(), false), Err(BadState::Remote));
+}
+
+#[test]
+fn an_unknown_version_passes_only_when_authentic() {
+    let (catalog, mut headers) = (catalog(POLICY), HeaderMap::new());
+    seal_raw(
+        &[&[VERSION + 1, 0][..], &REQUEST.0, &[0xFF; 4], b"anything"].concat(),
+        b"more",
+        &keys(&['1']),
+        &mut headers,
+    );
+    let opened = open(&headers, false, &catalog, &keys(&['1'])).unwrap().unwrap();
+    assert!(opened.state.foreign && opened.request == REQUEST);
+    headers.insert(STORE, BASE64.encode("less").parse().unwrap());
+    assert_eq!(open(&headers, false, &catalog, &keys(&['1'])).unwrap().err(), Some(BadState::Forged));
+
+    let mut own = started(&catalog, &keys(&['1']));
+    own.absorb(opened.state);
+    assert_eq!(own.tracks[0].status, Status::Unchecked);
+}

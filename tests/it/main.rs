@@ -1,0 +1,24 @@
+//! Black-box tests: real processes, real sockets.
+
+#![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
+
+mod bounds;
+mod chaos;
+mod commands;
+mod conformance;
+mod counting;
+mod failures;
+mod forwarding;
+mod held;
+mod http2;
+mod learn;
+mod outside;
+mod parallel;
+mod recording;
+mod reload;
+mod replay;
+mod startup;
+mod state;
+mod support;
+mod tls;
+mod values;

@@ -1,0 +1,33 @@
+//! Runs the tests in `tests/outside`, which need programs that are not Rust. `.ci/run` installs them.
+
+use std::path::Path;
+use std::process::Command;
+
+use crate::support::process::{PROXY, repository};
+
+fn pytest(files: &[&str]) {
+    let mut command = Command::new("pytest");
+    command
+        .args(files.iter().map(|name| format!("tests/outside/test_{name}.py")))
+        .current_dir(repository(""));
+    let status = command.env("TEST_BINARIES", Path::new(PROXY).parent().unwrap()).status();
+    assert!(status.expect("pytest is not installed").success());
+}
+
+#[test]
+#[ignore = "needs curl, h2load, nginx and Python's websockets"]
+fn http_clients_and_servers() {
+    pytest(&["http_clients", "nginx", "websocket"]);
+}
+
+#[test]
+#[ignore = "needs Python's grpcio"]
+fn grpc() {
+    pytest(&["grpc", "grpc_values", "hotel"]);
+}
+
+#[test]
+#[ignore = "needs Flask, Node and OpenTelemetry"]
+fn opentelemetry() {
+    pytest(&["opentelemetry"]);
+}
