@@ -5,15 +5,17 @@ mod demo;
 mod explain;
 mod fmt;
 mod graph;
+mod inject;
 mod learn;
 mod output;
 mod replay;
 mod story;
 mod test;
 mod traces;
+mod webhook;
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
@@ -68,6 +70,12 @@ enum Command {
     /// Print a new key for --key-file
     #[command(after_help = example("(umask 077; safenom keygen > mesh.key)"))]
     Keygen,
+    /// Add the sidecar to the Pods of a Kubernetes manifest
+    #[command(after_help = example("safenom inject -f shop.yaml | kubectl apply -f -"))]
+    Inject(inject::Args),
+    /// Serve the admission webhook that adds the sidecar to new Pods
+    #[command(after_help = example("safenom webhook --tls-cert tls.crt --tls-key tls.key"))]
+    Webhook(webhook::Args),
     /// Print a shell's completions
     #[command(after_help = example("safenom completions bash > ~/.local/share/bash-completion/completions/safenom"))]
     Completions { shell: clap_complete::Shell },
@@ -96,6 +104,11 @@ struct Inputs {
     traces: Vec<PathBuf>,
 }
 
+/// A file, or standard input for `-`.
+fn open(path: &Path) -> std::io::Result<Box<dyn std::io::Read>> {
+    Ok(if path == Path::new("-") { Box::new(std::io::stdin()) } else { Box::new(std::fs::File::open(path)?) })
+}
+
 /// Compiles `paths`, and prints the warnings.
 fn compile(paths: &[PathBuf]) -> anyhow::Result<Program> {
     let program = load::program(paths, Arc::new(Disk))?;
@@ -116,6 +129,8 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Learn(args) => learn::run(&args, &mut out),
         Command::Graph(args) => graph::run(&args, &mut out),
         Command::Fmt(args) => fmt::run(&args, &mut out),
+        Command::Inject(args) => inject::run(&args, &mut out),
+        Command::Webhook(args) => webhook::run(args),
         Command::Keygen => {
             out.line(hex::encode(rand::random::<[u8; 32]>()));
             Ok(ExitCode::SUCCESS)

@@ -16,12 +16,16 @@ use crate::extract::capture::Sender;
 use crate::metrics::Limit;
 use crate::net::{Body, Direction, Failure};
 use crate::wire::state::{State, Track, Witness};
+use crate::wire::trace_id::Ids;
 
 /// What a call may mean to each policy that sees it.
 pub struct Plan {
     tasks: Vec<(Sighting, Task)>,
     /// The caller's egress has taken it for the same API.
     was_counted: bool,
+    span: Option<Box<Span>>,
+    /// What egress may find the request by.
+    pub ids: Ids,
 }
 
 #[derive(Clone, Copy)]
@@ -82,7 +86,7 @@ fn counted_again(seen: &Sighting, place: usize) -> Task {
 }
 
 impl Plan {
-    pub fn new(exchange: &mut Exchange, request: &Request<Body>, hosts: &[&str]) -> Plan {
+    pub fn new(exchange: &mut Exchange, request: &Request<Body>, hosts: &[&str], ids: Ids) -> Plan {
         let (site, state) = (&exchange.site, &mut exchange.state);
         let (counted, strays) = (state.counted.take(), std::mem::take(&mut state.strays));
         let was_counted = counted == Some(site.rules.api(site.found).name);
@@ -119,7 +123,24 @@ impl Plan {
                 tasks.push((seen, Task::Stray));
             }
         }
-        Plan { tasks, was_counted: was_counted || (counted.is_some() && site.found.is_none()) }
+        Plan {
+            tasks,
+            span: None,
+            ids,
+            was_counted: was_counted || (counted.is_some() && site.found.is_none()),
+        }
+    }
+
+    /// Decides all that the request's head can decide.
+    pub fn waits_for_body(&mut self, exchange: &Exchange, request: &Request<Body>) -> bool {
+        if exchange.refusal.is_some() {
+            return false;
+        }
+        let (state, overlaps) = (&exchange.state, exchange.parent.as_ref().map_or(0, |child| child.overlaps));
+        self.settle(state, message(request, &Parsed::default()), false);
+        self.span = Span::new(&exchange.site, state, self.was_counted, overlaps);
+        self.span.as_ref().is_some_and(|span| span.reads_body(Side::Call))
+            || self.tasks.iter().any(|(seen, task)| seen.reads_body(Side::Call, task.needs(seen, state)))
     }
 
     fn settle(&mut self, state: &State, message: Message, has_body: bool) {
@@ -132,29 +153,11 @@ impl Plan {
 
 impl Exchange {
     /// Steps every policy that counts the call here. Afterwards `refusal` says whether it may go on.
-    pub async fn call(&mut self, request: &mut Request<Body>, mut plan: Plan) -> Result<(), Failure> {
+    pub fn call(&mut self, request: &Request<Body>, mut plan: Plan, body: &Parsed) -> Result<(), Failure> {
         if self.refusal.is_some() {
             return Ok(());
         }
-        let mut body = Parsed::default();
-        plan.settle(&self.state, message(request, &body), false);
-        let span = Span::new(
-            &self.site,
-            &self.state,
-            plan.was_counted,
-            self.parent.as_ref().map_or(0, |child| child.overlaps),
-        );
-        let is_recorded = span.as_ref().is_some_and(|span| span.reads_body(Side::Call));
-        if is_recorded
-            || plan
-                .tasks
-                .iter()
-                .any(|(seen, task)| seen.reads_body(Side::Call, task.needs(seen, &self.state)))
-        {
-            // Boxed, since most requests never get here and every future would have to make room for it.
-            body = Box::pin(self.read_request(request, &plan)).await?;
-            plan.settle(&self.state, message(request, &body), true);
-        }
+        let span = plan.span.take();
         let monitor = &self.site.monitor;
         let will_hold = !self.state.is_empty()
             || span.is_some()
@@ -167,19 +170,23 @@ impl Exchange {
             return Err(Failure::Overloaded("--max-held"));
         }
         let is_orphan = self.count_orphan(plan.was_counted);
-        let stray_ids = self.step_call(plan, message(request, &body), span.is_some() || is_orphan);
+        let stray_ids = self.step_call(plan, message(request, body), span.is_some() || is_orphan);
         self.span = span.map(|span| {
             span.enter(
                 &self.site.monitor,
                 &mut self.state,
                 (self.inherited, &stray_ids),
-                message(request, &body),
+                message(request, body),
             )
         });
         Ok(())
     }
 
-    async fn read_request(&mut self, request: &mut Request<Body>, plan: &Plan) -> Result<Parsed, Failure> {
+    pub async fn read_request(
+        &mut self,
+        request: &mut Request<Body>,
+        plan: &mut Plan,
+    ) -> Result<Parsed, Failure> {
         let (monitor, own) = (&self.site.monitor, (&self.site.rules, self.site.found));
         let subjects = || plan.tasks.iter().map(|(seen, _)| seen.subject()).chain([own]);
         let (mut body, stall) = (std::mem::take(request.body_mut()), monitor.settings.stall);
@@ -196,7 +203,7 @@ impl Exchange {
         (*request.headers_mut(), *request.body_mut()) = (headers, body);
         // Reading has told the client to go on.
         request.headers_mut().remove(EXPECT);
-        parsed
+        parsed.inspect(|body| plan.settle(&self.state, message(request, body), true))
     }
 
     /// Returns whether the callee's sidecar has to be told, so that it does not count it again.
@@ -227,6 +234,7 @@ impl Exchange {
             let (place, fault) = match task {
                 Task::Step(place) => (place, None),
                 Task::Start(fault) => {
+                    state.tracks.reserve_exact(1);
                     state
                         .tracks
                         .push(Track::start(seen.policy.clone(), site.monitor.keys.load().sealing.clone()));

@@ -83,7 +83,7 @@ impl Monitor {
         let parent = self.registry.by_handle(&carried.handles);
         if let Some(parent) = &parent {
             if carried.in_request_id {
-                headers.extend(parent.request_id.clone().map(|id| (REQUEST_ID, id)));
+                headers.extend(parent.request_id.clone().map(|id| (REQUEST_ID, *id)));
             }
             if let Some(opened) = threaded
                 .filter(|opened| (opened.heading, opened.request) == (Heading::BackToService, parent.handle))
@@ -109,17 +109,12 @@ impl Monitor {
 }
 
 impl Exchange {
-    /// Takes up the state of `context`.
-    pub fn enter(&mut self, context: Context, hosts: &[&str]) {
+    /// Takes up the state of `context`, and leaves its ids.
+    pub fn enter(&mut self, context: Context, hosts: &[&str]) -> Ids {
         self.site.trace_id = trace_id::first_trace(&context.ids);
-        match self.site.direction {
-            Direction::Ingress => self.ids = context.ids,
-            Direction::Egress => {
-                let mesh = &self.site.monitor.settings.mesh;
-                self.expects_state =
-                    hosts.iter().any(|host| mesh.iter().any(|pattern| pattern.matches(host)));
-            }
-        }
+        let is_in_mesh =
+            |host: &&str| self.site.monitor.settings.mesh.iter().any(|pattern| pattern.matches(host));
+        self.expects_state = self.site.direction == Direction::Egress && hosts.iter().any(is_in_mesh);
         match context.origin {
             Origin::Outside => {}
             Origin::Sent(opened) => self.enter_sent(*opened),
@@ -134,6 +129,7 @@ impl Exchange {
             Origin::Ambiguous(candidates) => self.enter_ambiguous(&candidates),
         }
         self.inherited = self.state.tracks.len();
+        context.ids
     }
 
     fn enter_sent(&mut self, Opened { heading, request, state, .. }: Opened) {

@@ -1,14 +1,16 @@
 //! One request that some policy sees, from its call to its return.
 
+use std::future::{poll_fn, ready};
 use std::sync::Arc;
+use std::task::Poll;
 
-use http::{HeaderMap, HeaderValue, Request, Response, Version};
+use http::{HeaderMap, HeaderValue, Request, Version};
 use policy_lang::{Outcome, Recognised};
 use smallvec::SmallVec;
 
 use super::call::Plan;
 use super::held::{Child, Held, Hold, Registration};
-use super::reading::Sighting;
+use super::reading::{Parsed, Sighting};
 use super::tape::Span;
 use super::violation::Site;
 use super::{Monitor, Onward};
@@ -41,7 +43,6 @@ pub struct Exchange {
     upstream: Option<Pending>,
 
     // At ingress.
-    pub ids: Ids,
     pub hold: Option<Hold>,
     outside: Option<Box<Registration>>,
     pub request_id: Option<Box<HeaderValue>>,
@@ -86,7 +87,6 @@ impl Exchange {
             bad_state: None,
             stage: Stage::Arrived,
             upstream: None,
-            ids: Ids::new(),
             hold: None,
             outside: None,
             request_id: None,
@@ -97,43 +97,74 @@ impl Exchange {
         })
     }
 
-    pub async fn run(
+    /// The future that waits for the service holds the exchange and nothing else, since there may be many.
+    pub fn run(
         mut self: Box<Self>,
         mut request: Request<Body>,
-        plan: Plan,
-        mut onward: impl Onward,
-    ) -> Result<Response<Body>, Failure> {
-        if let Err(failure) = self.call(&mut request, plan).await {
-            return self.fail(failure);
+        mut plan: Plan,
+        onward: &mut impl Onward,
+    ) -> Pending {
+        if !plan.waits_for_body(&self, &request) {
+            return self.send(request, plan, &Parsed::default(), onward);
+        }
+        let mut onward = onward.clone();
+        let reading = Box::pin(async move {
+            match self.read_request(&mut request, &mut plan).await {
+                Ok(body) => self.send(request, plan, &body, &mut onward),
+                Err(failure) => Box::pin(ready(self.fail(failure))),
+            }
+        });
+        Box::pin(async { reading.await.await })
+    }
+
+    fn send(
+        mut self: Box<Self>,
+        mut request: Request<Body>,
+        mut plan: Plan,
+        body: &Parsed,
+        onward: &mut impl Onward,
+    ) -> Pending {
+        let ids = std::mem::take(&mut plan.ids);
+        if let Err(failure) = self.call(&request, plan, body) {
+            return Box::pin(ready(self.fail(failure)));
         }
         if let Some(refusal) = &self.refusal {
             let answer = refusal.answer();
-            return Ok(self.answer(answer).into_response(self.is_grpc));
+            return Box::pin(ready(Ok(self.answer(answer).into_response(self.is_grpc))));
         }
         match self.site.direction {
-            Direction::Ingress => self.hand_to_service(request.headers_mut()),
+            Direction::Ingress => self.hand_to_service(request.headers_mut(), ids),
             Direction::Egress => self.hand_to_callee(request.headers_mut()),
         }
         self.stage = Stage::Forwarded;
-        let result = self.upstream.insert(onward.call(request)).await;
-        self.upstream = None;
-        match result {
-            Ok(response) => self.reply(response).await,
-            Err(failure) => self.fail(failure),
-        }
+        self.upstream = Some(onward.call(request));
+        Box::pin(async move {
+            // It stays in the exchange while it is awaited, to outlive a client that hangs up.
+            let replying = {
+                let result = poll_fn(|cx| {
+                    self.upstream.as_mut().map_or(Poll::Pending, |upstream| upstream.as_mut().poll(cx))
+                })
+                .await;
+                self.upstream = None;
+                Box::pin(self.reply(result))
+            };
+            replying.await
+        })
     }
 
-    fn hand_to_service(&mut self, headers: &mut HeaderMap) {
+    fn hand_to_service(&mut self, headers: &mut HeaderMap, ids: Ids) {
         let monitor = &self.site.monitor;
-        let (ids, has_egress) = (std::mem::take(&mut self.ids), monitor.settings.has_egress);
+        let has_egress = monitor.settings.has_egress;
         if self.state.is_empty() {
             self.outside = has_egress.then(|| monitor.registry.add_outside(ids)).flatten().map(Box::new);
             return;
         }
         seal::seal(&self.state, (Heading::ToService, self.id), &monitor.keys.load(), headers);
-        let request_id =
-            has_egress.then(|| carrier::put(headers, self.id, &monitor.settings.carriers)).flatten();
-        self.request_id = request_id.clone().map(Box::new);
+        let request_id = has_egress
+            .then(|| carrier::put(headers, self.id, &monitor.settings.carriers))
+            .flatten()
+            .map(Box::new);
+        self.request_id = request_id.clone();
         let held = Held::new(self.id, request_id, self.site.trace_id, std::mem::take(&mut self.state));
         let _registration = has_egress.then(|| monitor.registry.add(&held, ids));
         self.hold =

@@ -17,7 +17,7 @@ use crate::wire::trace_id::{Id, Ids};
 pub struct Held {
     pub handle: RequestId,
     /// The `x-request-id` that the handle stands in for.
-    pub request_id: Option<HeaderValue>,
+    pub request_id: Option<Box<HeaderValue>>,
     /// For the log lines of calls that have none of their own.
     pub trace_id: Option<[u8; 16]>,
     pub frame: Mutex<Frame>,
@@ -43,7 +43,7 @@ pub struct Child {
 impl Held {
     pub fn new(
         handle: RequestId,
-        request_id: Option<HeaderValue>,
+        request_id: Option<Box<HeaderValue>>,
         trace_id: Option<[u8; 16]>,
         state: State,
     ) -> Arc<Held> {

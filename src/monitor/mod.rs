@@ -98,10 +98,41 @@ impl Monitor {
 }
 
 impl Stack for Arc<Monitor> {
-    type Service = Monitored<Forward>;
+    type Service = Monitored<Next>;
 
-    fn around(&self, peer: Peer, forward: Forward) -> Monitored<Forward> {
-        Monitored { monitor: self.clone(), peer, inner: forward }
+    fn around(&self, peer: Peer, forward: Forward) -> Monitored<Next> {
+        let inner = if peer.calls_itself {
+            let peer =
+                Peer { direction: Direction::Ingress, is_loopback: true, tunnel: None, calls_itself: false };
+            Next::OwnIngress(Monitored { monitor: self.clone(), peer, inner: forward })
+        } else {
+            Next::Forward(forward)
+        };
+        Monitored { monitor: self.clone(), peer, inner }
+    }
+}
+
+#[derive(Clone)]
+pub enum Next {
+    Forward(Forward),
+    /// No rule can tell such a call from the sidecar's own, so it goes through ingress in here.
+    OwnIngress(Monitored<Forward>),
+}
+
+impl Service<Request<Body>> for Next {
+    type Response = Response<Body>;
+    type Error = Failure;
+    type Future = Pending;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Failure>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Pending {
+        match self {
+            Next::Forward(forward) => forward.call(request),
+            Next::OwnIngress(ingress) => ingress.call(request),
+        }
     }
 }
 
@@ -170,10 +201,10 @@ impl<S: Onward> Service<Request<Body>> for Monitored<S> {
         }
         let mut exchange =
             Exchange::new(monitor.clone(), self.peer.direction, (catalog.current.clone(), found), &request);
-        exchange.enter(context, &hosts);
-        let plan = Plan::new(&mut exchange, &request, &hosts);
+        let ids = exchange.enter(context, &hosts);
+        let plan = Plan::new(&mut exchange, &request, &hosts, ids);
         drop(hosts);
-        Box::pin(exchange.run(request, plan, self.inner.clone()))
+        exchange.run(request, plan, &mut self.inner)
     }
 }
 

@@ -20,8 +20,14 @@ use crate::wire::state::State;
 const CLIENT_CLOSED_REQUEST: u16 = 499;
 
 impl Exchange {
-    pub async fn reply(mut self: Box<Self>, response: Response<Body>) -> Result<Response<Body>, Failure> {
-        let (mut head, mut body) = response.into_parts();
+    pub async fn reply(
+        mut self: Box<Self>,
+        result: Result<Response<Body>, Failure>,
+    ) -> Result<Response<Body>, Failure> {
+        let (mut head, mut body) = match result {
+            Ok(response) => response.into_parts(),
+            Err(failure) => return self.fail(failure),
+        };
         let from_loopback = head.extensions.get::<Remote>().is_none();
         if self.site.monitor.settings.carriers.contains(&Carrier::XRequestId)
             && self.site.direction == Direction::Ingress

@@ -30,7 +30,7 @@ fn a_request_in_flight_holds_under_a_kilobyte() {
     let catalog = Catalog::new(Program::from_text(policy).unwrap(), None, &metrics).unwrap();
     let capturer = Capturer { limit: 0, budget: 0, metrics: metrics.clone() };
     let monitor = Arc::new(Monitor::new(Settings::default(), catalog, Keys::public(), capturer, None));
-    let peer = Peer { direction: Direction::Ingress, is_loopback: true, tunnel: None };
+    let peer = Peer { direction: Direction::Ingress, is_loopback: true, tunnel: None, calls_itself: false };
     let mut ingress = Monitored { monitor: monitor.clone(), peer, inner: Silent };
 
     let mut in_flight = Vec::with_capacity(REQUESTS as usize);

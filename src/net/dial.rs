@@ -1,7 +1,7 @@
 //! Opens connections.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -31,6 +31,8 @@ pub struct Dialer {
     pub tls: Arc<ArcSwapOption<Tls>>,
     /// This sidecar's own egress port. A request sent there would come round for ever.
     pub egress: Option<SocketAddr>,
+    /// Whether that port is open for IPv6 too.
+    pub has_twins: bool,
 }
 
 impl Dialer {
@@ -77,7 +79,8 @@ impl Dialer {
     fn is_own_egress(&self, address: SocketAddr) -> bool {
         let ip = address.ip().to_canonical();
         self.egress.is_some_and(|egress| {
-            egress.port() == address.port() && (ip == egress.ip() || ip.is_unspecified())
+            egress.port() == address.port()
+                && (ip == egress.ip() || ip.is_unspecified() || (self.has_twins && ip == Ipv6Addr::LOCALHOST))
         })
     }
 }

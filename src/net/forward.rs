@@ -44,11 +44,17 @@ impl Upstreams {
         let address = routed.or_else(|| Address::from_authority(authority, Some(default_port)));
         let address =
             address.ok_or(Failure::Refused(StatusCode::BAD_REQUEST, "the request names no valid host"))?;
-        let needs_tls = self.tls_to.iter().any(|pattern| pattern.matches(authority));
-        Ok(Target {
+        Ok(self.target_at(address, authority))
+    }
+
+    /// `address`, with TLS if a flag names it or the `authority` that it goes by.
+    pub(super) fn target_at(&self, address: Address, authority: &str) -> Target {
+        let needs_tls =
+            self.tls_to.iter().any(|pattern| pattern.matches(authority) || pattern.holds(&address));
+        Target {
             address,
             tls_name: needs_tls.then(|| host_of(authority).trim_end_matches('.').to_ascii_lowercase()),
-        })
+        }
     }
 
     /// Closes idle connections, for as long as the sidecar runs.
@@ -67,6 +73,14 @@ struct Destination {
     http2: http2::Channel,
 }
 
+/// Where the requests of one client connection go.
+pub(super) enum Route {
+    Fixed(Target),
+    /// The address is given, and each request's host decides on TLS.
+    Pinned(Address),
+    ByHost,
+}
+
 /// The way out for the requests of one client connection.
 #[derive(Clone)]
 pub struct Forward(Arc<Link>);
@@ -75,16 +89,26 @@ struct Link {
     upstreams: Arc<Upstreams>,
     /// Where every request goes, at ingress and inside a tunnel.
     fixed: Option<Arc<Destination>>,
+    pinned: Option<Address>,
     by_authority: Mutex<HashMap<Box<str>, Arc<Destination>>>,
-    /// A connection to `fixed` that was opened before the protocol was known.
+    /// A connection that was opened before the protocol was known.
     opened: Mutex<Option<Stream>>,
 }
 
 impl Forward {
-    pub(super) fn new(upstreams: Arc<Upstreams>, fixed: Option<Target>, opened: Option<Stream>) -> Forward {
-        let mut link =
-            Link { upstreams, fixed: None, by_authority: Mutex::default(), opened: Mutex::new(opened) };
-        link.fixed = fixed.map(|target| link.destination(target));
+    pub(super) fn new(upstreams: Arc<Upstreams>, route: Route, opened: Option<Stream>) -> Forward {
+        let mut link = Link {
+            upstreams,
+            fixed: None,
+            pinned: None,
+            by_authority: Mutex::default(),
+            opened: Mutex::new(opened),
+        };
+        match route {
+            Route::Fixed(target) => link.fixed = Some(link.destination(target)),
+            Route::Pinned(address) => link.pinned = Some(address),
+            Route::ByHost => {}
+        }
         Forward(Arc::new(link))
     }
 }
@@ -104,7 +128,10 @@ impl Link {
         let destination = match known.get(authority) {
             Some(destination) => destination.clone(),
             None => {
-                let destination = self.destination(self.upstreams.target(authority, 80)?);
+                let destination = self.destination(match &self.pinned {
+                    Some(address) => self.upstreams.target_at(address.clone(), authority),
+                    None => self.upstreams.target(authority, 80)?,
+                });
                 if known.len() == MAX_LINK_DESTINATIONS {
                     known.clear();
                 }
@@ -156,6 +183,8 @@ impl Link {
                 },
             )
         };
+        // If the pool served the request, this one would only keep a thread of the service waiting.
+        self.opened.lock().take();
         if let (Ok(response), true) = (&mut result, destination.http1.is_remote.load(Relaxed)) {
             response.extensions_mut().insert(Remote);
         }

@@ -111,6 +111,10 @@ impl FromStr for HostPattern {
 }
 
 impl HostPattern {
+    pub fn holds(&self, address: &Address) -> bool {
+        matches!((self, address), (HostPattern::Network(network), Address::Socket(socket)) if network.contains(&socket.ip()))
+    }
+
     pub fn matches(&self, authority: &str) -> bool {
         let host = host_of(authority).trim_end_matches('.');
         match self {

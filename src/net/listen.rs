@@ -1,7 +1,7 @@
 //! Accepts connections, up to a limit.
 
 use std::io::Write;
-use std::net::SocketAddr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,15 +20,35 @@ const TOO_MANY: &[u8] =
 
 /// Opens the port that `flag` names.
 pub fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<std::net::TcpListener> {
-    let open = || {
-        let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-        socket.set_reuse_address(true)?;
-        socket.set_nonblocking(true)?;
-        socket.bind(&address.into())?;
-        socket.listen(BACKLOG)?;
-        std::io::Result::Ok(socket.into())
+    open(address, false).with_context(|| format!("{flag}: cannot listen on {address}"))
+}
+
+/// The same port for IPv6, if `listener` is on all or only the loopback addresses of IPv4 and there is IPv6.
+pub fn bind_twin(
+    listener: &std::net::TcpListener,
+    flag: &str,
+) -> anyhow::Result<Option<std::net::TcpListener>> {
+    let address = match listener.local_addr()? {
+        SocketAddr::V4(own) if own.ip().is_unspecified() => (Ipv6Addr::UNSPECIFIED, own.port()).into(),
+        SocketAddr::V4(own) if own.ip().is_loopback() => (Ipv6Addr::LOCALHOST, own.port()).into(),
+        _ => return Ok(None),
     };
-    open().with_context(|| format!("{flag}: cannot listen on {address}"))
+    match open(address, true) {
+        Err(error) if error.kind() != std::io::ErrorKind::AddrInUse => Ok(None),
+        opened => opened.map(Some).with_context(|| format!("{flag}: cannot listen on {address}")),
+    }
+}
+
+fn open(address: SocketAddr, only_v6: bool) -> std::io::Result<std::net::TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(only_v6)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_nonblocking(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
 }
 
 /// The next connection. Running out of file descriptors passes, so an error only makes it wait.
@@ -57,8 +77,12 @@ impl<S: Stack> Server<S> {
                     let _ = tcp.into_std().and_then(|mut tcp| tcp.write(TOO_MANY));
                     continue;
                 }
-                let peer =
-                    Peer { direction, is_loopback: address.ip().to_canonical().is_loopback(), tunnel: None };
+                let peer = Peer {
+                    direction,
+                    is_loopback: address.ip().to_canonical().is_loopback(),
+                    tunnel: None,
+                    calls_itself: false,
+                };
                 let (server, occupied) = (self.clone(), Occupied::new(open));
                 tokio::spawn(async move {
                     let _held = (occupied, (direction == Direction::Ingress).then(|| server.drain.busy()));

@@ -69,8 +69,10 @@ impl<T> Both<T> {
 pub struct Peer {
     pub direction: Direction,
     pub is_loopback: bool,
-    /// The host and port of the `CONNECT` that the connection runs in.
+    /// The host and port that the whole connection goes to: of its `CONNECT`, or from before it was redirected.
     pub tunnel: Option<Arc<str>>,
+    /// It was redirected to egress on its way to this Pod's own address.
+    pub calls_itself: bool,
 }
 
 #[derive(Clone, Copy, Debug)]

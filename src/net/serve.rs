@@ -1,5 +1,6 @@
 //! Serves one client connection, from its first bytes to its close.
 
+mod redirected;
 mod tunnel;
 
 use std::pin::{Pin, pin};
@@ -23,7 +24,7 @@ use super::body::BoxError;
 use super::dial::Target;
 use super::downstream::{Activity, Deadline, Downstream};
 use super::drain::Drain;
-use super::forward::{Forward, Upstreams};
+use super::forward::{Forward, Route, Upstreams};
 use super::hosts::Address;
 use super::http2::{CONNECTION_WINDOW, SEND_BUFFER, STREAM_WINDOW};
 use super::sniff::{Protocol, sniff};
@@ -46,6 +47,8 @@ pub struct Server<S> {
     pub upstreams: Arc<Upstreams>,
     /// The service behind ingress.
     pub service: Option<Address>,
+    /// Whether connections may have been redirected here on their way elsewhere.
+    pub is_transparent: bool,
     pub timeouts: Timeouts,
     pub max_connections: usize,
     pub max_streams: u32,
@@ -65,23 +68,40 @@ struct Session<S: Stack> {
 }
 
 impl<S: Stack> Server<S> {
-    pub(super) async fn connection(self: Arc<Self>, tcp: TcpStream, peer: Peer) {
-        // A connection that was opened ahead of need is idle, not slow.
-        let first_byte = timeout(self.timeouts.idle, tcp.readable());
+    pub(super) async fn connection(self: Arc<Self>, tcp: TcpStream, peer: Peer) -> Option<()> {
+        if let Some(original) = self.is_transparent.then(|| redirected::original_destination(&tcp)).flatten()
+        {
+            return Box::pin(self.redirected(tcp, original, peer)).await;
+        }
+        let route = match peer.direction {
+            Direction::Ingress => Route::Fixed(Target { address: self.service.clone()?, tls_name: None }),
+            Direction::Egress => Route::ByHost,
+        };
+        self.while_idle(peer.direction, tcp.readable()).await?.ok()?;
+        self.only_http(Stream::tcp(tcp), peer, route, None).await
+    }
+
+    /// Waits for a connection's first bytes. One that was opened ahead of need is idle, not slow.
+    async fn while_idle<T>(&self, direction: Direction, wait: impl Future<Output = T>) -> Option<T> {
         tokio::select! {
             biased;
-            result = first_byte => if result.is_err() { return },
-            () = self.drain.begun(), if peer.direction == Direction::Ingress => return,
+            result = timeout(self.timeouts.idle, wait) => result.ok(),
+            () = self.drain.begun(), if direction == Direction::Ingress => None,
         }
-        let opening = Box::pin(timeout(self.timeouts.head, self.open(Stream::tcp(tcp), peer.direction)));
-        let Ok(Some((stream, protocol))) = opening.await else { return };
-        let service = self.service.clone().filter(|_| peer.direction == Direction::Ingress);
-        let forward = Forward::new(
-            self.upstreams.clone(),
-            service.map(|address| Target { address, tls_name: None }),
-            None,
-        );
+    }
+
+    async fn only_http(
+        self: Arc<Self>,
+        stream: Stream,
+        peer: Peer,
+        route: Route,
+        opened: Option<Stream>,
+    ) -> Option<()> {
+        let (stream, protocol) =
+            Box::pin(timeout(self.timeouts.head, self.open(stream, peer.direction))).await.ok()??;
+        let forward = Forward::new(self.upstreams.clone(), route, opened);
         self.http(stream, protocol, peer, forward).await;
+        Some(())
     }
 
     /// Ends TLS, if the client starts it, and finds out which HTTP is spoken.

@@ -5,10 +5,15 @@ use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail};
 use policy_lang::Files;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{AlertDescription, CertificateError, ClientConfig, Error, RootCertStore, ServerConfig};
+
+/// Offered beside the real protocol, and never chosen. It tells a sidecar's TLS from that of a service.
+pub const SIDECAR_MARK: &[u8] = b"safenom/1";
 
 #[derive(Clone, Debug)]
 pub struct TlsFiles {
@@ -28,11 +33,7 @@ pub struct Tls {
 
 impl Tls {
     pub fn load(paths: &TlsFiles, files: &dyn Files) -> anyhow::Result<Tls> {
-        let chain = certificates(&paths.cert, files).context("--tls-cert")?;
-        let key =
-            PrivateKeyDer::from_pem_slice(&pem(&paths.key, files).context("--tls-key")?).map_err(|_| {
-                anyhow!("--tls-key: {} holds no unencrypted PEM private key", paths.key.display())
-            })?;
+        let identity = identity(&paths.cert, &paths.key, files)?;
         let mut roots = RootCertStore::empty();
         for root in certificates(&paths.ca, files).context("--tls-ca")? {
             roots.add(root).with_context(|| {
@@ -40,15 +41,11 @@ impl Tls {
             })?;
         }
         let roots = Arc::new(roots);
-        #[allow(
-            deprecated,
-            reason = "ring has no post-quantum key exchange, but builds in seconds and keeps the binary small"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = provider();
         let verifier = WebPkiClientVerifier::builder_with_provider(roots.clone(), provider.clone());
         let verifier = if paths.strict { verifier } else { verifier.allow_unauthenticated() }.build()?;
 
-        if let Some((own, intermediates)) = chain.split_first() {
+        if let Some((own, intermediates)) = identity.cert.split_first() {
             match verifier.verify_client_cert(own, intermediates, UnixTime::now()) {
                 Err(Error::InvalidCertificate(
                     CertificateError::Expired | CertificateError::ExpiredContext { .. },
@@ -62,27 +59,17 @@ impl Tls {
                 Ok(_) => {}
             }
         }
-        let unusable = |error| match error {
-            Error::InconsistentKeys(_) => {
-                anyhow!(
-                    "--tls-key: the key in {} does not match the certificate in {}",
-                    paths.key.display(),
-                    paths.cert.display()
-                )
-            }
-            other => anyhow!("--tls-cert and --tls-key cannot be used: {other}"),
-        };
+        let identity = Arc::new(SingleCertAndKey::from(identity));
         let server =
             ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions()?;
         let server = server.with_client_cert_verifier(verifier);
-        let mut server = server.with_single_cert(chain.clone(), key.clone_key()).map_err(unusable)?;
+        let mut server = server.with_cert_resolver(identity.clone());
         server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
         let client = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
-        let client =
-            client.with_root_certificates(roots).with_client_auth_cert(chain, key).map_err(unusable)?;
+        let client = client.with_root_certificates(roots).with_client_cert_resolver(identity);
         let offering = |protocol: &[u8]| {
             let mut client = client.clone();
-            client.alpn_protocols = vec![protocol.to_vec()];
+            client.alpn_protocols = vec![protocol.to_vec(), SIDECAR_MARK.to_vec()];
             Arc::new(client)
         };
         Ok(Tls {
@@ -92,6 +79,26 @@ impl Tls {
             strict: paths.strict,
         })
     }
+}
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in seconds and is small")]
+pub fn provider() -> Arc<CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+/// The files of `--tls-cert` and `--tls-key`, checked against each other.
+pub fn identity(cert: &Path, key: &Path, files: &dyn Files) -> anyhow::Result<CertifiedKey> {
+    let chain = certificates(cert, files).context("--tls-cert")?;
+    let private = PrivateKeyDer::from_pem_slice(&pem(key, files).context("--tls-key")?)
+        .map_err(|_| anyhow!("--tls-key: {} holds no unencrypted PEM private key", key.display()))?;
+    CertifiedKey::from_der(chain, private, &provider()).map_err(|error| match error {
+        Error::InconsistentKeys(_) => anyhow!(
+            "--tls-key: the key in {} does not match the certificate in {}",
+            key.display(),
+            cert.display()
+        ),
+        other => anyhow!("--tls-cert and --tls-key cannot be used: {other}"),
+    })
 }
 
 fn pem(path: &Path, files: &dyn Files) -> anyhow::Result<Vec<u8>> {

@@ -24,15 +24,16 @@ pub struct Admin {
 }
 
 impl Admin {
-    pub fn start(self, listener: std::net::TcpListener) -> std::io::Result<()> {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        let listener = {
+    pub fn start(self, listeners: Vec<std::net::TcpListener>) -> std::io::Result<()> {
+        let (admin, runtime) =
+            (Arc::new(self), tokio::runtime::Builder::new_current_thread().enable_all().build()?);
+        for listener in listeners {
             let _inside = runtime.enter();
-            tokio::net::TcpListener::from_std(listener)?
-        };
+            runtime.spawn(admin.clone().serve(tokio::net::TcpListener::from_std(listener)?));
+        }
         std::thread::Builder::new()
             .name("admin".into())
-            .spawn(move || runtime.block_on(Arc::new(self).serve(listener)))
+            .spawn(move || runtime.block_on(std::future::pending::<()>()))
             .map(drop)
     }
 

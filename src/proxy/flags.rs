@@ -24,14 +24,19 @@ const EXAMPLE: &str = "Example:\n  safenom-proxy --policy p.snom --upstream 127.
 
 /// A sidecar that enforces policies on whole call trees and the data in them.
 #[derive(Parser)]
-#[command(name = "safenom-proxy", version, after_help = EXAMPLE)]
+#[command(name = "safenom-proxy", version, after_help = EXAMPLE, subcommand_negates_reqs = true)]
 pub struct Flags {
+    #[command(subcommand)]
+    pub command: Option<Command>,
     /// A policy file, or a folder of .snom files. May repeat
     #[arg(long, env = "SAFENOM_POLICY", value_name = "PATH", required = true, value_delimiter = ',')]
     pub policy: Vec<PathBuf>,
-    /// The service. Without it there is only egress
+    /// The service. Without it or --transparent, there is only egress
     #[arg(long, env = "SAFENOM_UPSTREAM", value_name = "ADDR")]
     pub upstream: Option<Address>,
+    /// Serve what `intercept` redirects here, and send each connection where it was going
+    #[arg(long, env = "SAFENOM_TRANSPARENT", value_parser = BoolishValueParser::new())]
+    pub transparent: bool,
     /// Ingress
     #[arg(long, env = "SAFENOM_LISTEN", value_name = "ADDR", default_value = "0.0.0.0:16006", value_parser = listener)]
     pub listen: SocketAddr,
@@ -155,6 +160,13 @@ pub struct Flags {
     pub idle_timeout: Duration,
 }
 
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Redirect the TCP traffic of this network namespace to a sidecar that runs with --transparent
+    #[command(after_help = "Example:\n  safenom-proxy intercept --uid 16006 --skip-outbound-ports 5432")]
+    Intercept(super::intercept::Args),
+}
+
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 enum TlsIngress {
     /// Clear text too, and TLS without a client certificate
@@ -185,7 +197,7 @@ pub fn listener(text: &str) -> Result<SocketAddr, &'static str> {
     text.parse().map_err(|_| "write an IP address and a port, as in 127.0.0.1:16006 or [::]:16006")
 }
 
-fn duration(text: &str) -> Result<Duration, &'static str> {
+pub fn duration(text: &str) -> Result<Duration, &'static str> {
     humantime::parse_duration(text)
         .ok()
         .filter(|&duration| duration <= MAX_DURATION)
@@ -248,7 +260,7 @@ impl Flags {
     }
 
     pub fn has_ingress(&self) -> bool {
-        self.upstream.is_some()
+        self.upstream.is_some() || self.transparent
     }
 
     pub fn tls(&self) -> Option<TlsFiles> {

@@ -1,7 +1,8 @@
 //! The `safenom-proxy` program: from flags to a running sidecar, and its orderly stop.
 
 mod admin;
-mod flags;
+pub mod flags;
+mod intercept;
 pub mod logging;
 pub mod watch;
 
@@ -18,7 +19,7 @@ use policy_lang::Files;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use self::admin::Admin;
-use self::flags::Flags;
+use self::flags::{Command, Flags};
 use self::watch::Watcher;
 use crate::catalog::Catalog;
 use crate::extract::capture::Capturer;
@@ -28,7 +29,7 @@ use crate::monitor::Monitor;
 use crate::monitor::recorder::Recorder;
 use crate::net::drain::Drain;
 use crate::net::forward::{Dialer, Upstreams};
-use crate::net::listen::bind;
+use crate::net::listen::{bind, bind_twin};
 use crate::net::tls::Tls;
 use crate::net::{Direction, Server};
 use crate::wire::keys::Keys;
@@ -36,10 +37,11 @@ use crate::wire::keys::Keys;
 /// Runs the sidecar with the command line `args`, program name first.
 pub fn main(args: impl IntoIterator<Item = std::ffi::OsString>) -> ExitCode {
     let flags = Flags::parse_from(args);
-    match flags.check().and_then(|()| run(flags)) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => report(&error),
-    }
+    let result = match &flags.command {
+        Some(Command::Intercept(args)) => intercept::run(args),
+        None => flags.check().and_then(|()| run(flags)),
+    };
+    result.map_or_else(|error| report(&error), |()| ExitCode::SUCCESS)
 }
 
 /// Prints why a program ends, and gives the exit code for wrong input.
@@ -97,11 +99,15 @@ fn run(flags: Flags) -> anyhow::Result<()> {
     };
     let monitor = Arc::new(Monitor::new(flags.settings(), catalog, keys, capturer, recorder.clone()));
 
-    let ingress = flags.has_ingress().then(|| bind(flags.listen, "--listen")).transpose()?;
-    let egress = flags.egress.0.map(|address| bind(address, "--egress")).transpose()?;
-    let admin = bind(flags.admin, "--admin")?;
-    let address_of =
-        |listener: &Option<TcpListener>| listener.as_ref().map(TcpListener::local_addr).transpose();
+    let listen = |address: Option<SocketAddr>, flag| {
+        let first = address.map(|address| bind(address, flag)).transpose()?;
+        let twin =
+            first.as_ref().filter(|_| flags.transparent).map(|first| bind_twin(first, flag)).transpose()?;
+        anyhow::Ok(Vec::from_iter(first.into_iter().chain(twin.flatten())))
+    };
+    let ingress = listen(flags.has_ingress().then_some(flags.listen), "--listen")?;
+    let (egress, admin) = (listen(flags.egress.0, "--egress")?, listen(Some(flags.admin), "--admin")?);
+    let address_of = |listeners: &[TcpListener]| listeners.first().map(TcpListener::local_addr).transpose();
     let (ingress_address, egress_address) = (address_of(&ingress)?, address_of(&egress)?);
     flags.check_loop(ingress_address)?;
 
@@ -109,7 +115,12 @@ fn run(flags: Flags) -> anyhow::Result<()> {
     let server = Arc::new(server(
         &flags,
         monitor.clone(),
-        Dialer { timeout: flags.connect_timeout, tls: tls.clone(), egress: egress_address },
+        Dialer {
+            timeout: flags.connect_timeout,
+            tls: tls.clone(),
+            egress: egress_address,
+            has_twins: flags.transparent,
+        },
         &metrics,
         &drain,
     ));
@@ -126,9 +137,9 @@ fn run(flags: Flags) -> anyhow::Result<()> {
         let stop = stop_signal()?;
         watch::start(reloads)?;
         let listening =
-            [("ingress", ingress_address), ("egress", egress_address), ("admin", Some(admin.local_addr()?))];
-        for (listener, direction) in [(ingress, Direction::Ingress), (egress, Direction::Egress)] {
-            if let Some(listener) = listener {
+            [("ingress", ingress_address), ("egress", egress_address), ("admin", address_of(&admin)?)];
+        for (listeners, direction) in [(ingress, Direction::Ingress), (egress, Direction::Egress)] {
+            for listener in listeners {
                 tokio::spawn(server.clone().run(tokio::net::TcpListener::from_std(listener)?, direction));
             }
         }
@@ -161,6 +172,7 @@ fn server(
         stack: monitor,
         upstreams: Arc::new(Upstreams::new(dialer, flags.route.clone(), flags.tls_to.clone())),
         service: flags.upstream.clone(),
+        is_transparent: flags.transparent,
         timeouts: flags.timeouts(),
         max_connections: flags.max_connections as usize,
         max_streams: flags.max_streams,

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use policy_lang::{Cell, Fault, Label, Observation, Outcome, Reason, Run, Slots};
-use smallvec::SmallVec;
 
 use super::keys::{Key, KeyId};
 use crate::catalog::{Fingerprint, NameHash, PolicyRef};
@@ -19,7 +18,7 @@ pub struct RequestId(pub [u8; 12]);
 
 #[derive(Clone, Default)]
 pub struct State {
-    pub tracks: SmallVec<[Track; 1]>,
+    pub tracks: Vec<Track>,
     /// Why the tracks that are refused are so.
     pub blame: Option<Box<Blame>>,
     /// Set inside executions whose format this release cannot read, so that none is started twice.
@@ -27,7 +26,7 @@ pub struct State {
     /// The API that the sender counted this request as.
     pub counted: Option<NameHash>,
     /// The `strict` policies that the sender has already found this request to violate.
-    pub strays: SmallVec<[NameHash; 4]>,
+    pub strays: Vec<NameHash>,
     pub tape: Option<Box<Tape>>,
 }
 

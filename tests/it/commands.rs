@@ -40,8 +40,11 @@ fn a_serving_demo_takes_requests_and_leaves_no_sidecar_when_killed() {
     let address =
         lines.find_map(|line| line.split("'http://").nth(1)?.split('/').next()?.parse().ok()).unwrap();
     assert_eq!(
-        ["/orders", "/orders?owner=bob"]
-            .map(|path| ask(address, &Message::request(&format!("GET {path}"))).status()),
+        ["/orders", "/orders?owner=bob"].map(|path| ask(
+            address,
+            &Message::request(&format!("GET {path}")).with("x-user", "ann")
+        )
+        .status()),
         [200, 403]
     );
     demo.kill().and_then(|()| demo.wait()).unwrap();
@@ -67,7 +70,7 @@ fn check_gives_sizes_or_errors_as_text_and_json() {
         folder
             .safenom("check p.snom . ./p.snom")
             .out
-            .starts_with("own_rows: 7 states (3 in the transducer), 1 register, 130 bytes of headers\n")
+            .starts_with("own_rows: 8 states (3 in the transducer), 1 register, 130 bytes of headers\n")
     );
     let report = &folder.safenom("check p.snom --format json").json_lines()[0];
     assert_eq!((&report["ok"], &report["policies"][0]["registers"]), (&true.into(), &1.into()));

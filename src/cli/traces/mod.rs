@@ -147,14 +147,7 @@ pub fn read(
         .with_finish(ProgressFinish::AndClear);
     let mut sorter = Sorter::default();
     for (number, path) in paths.iter().enumerate() {
-        let open = || -> io::Result<Box<dyn Read>> {
-            Ok(if path == Path::new("-") {
-                Box::new(io::stdin())
-            } else {
-                Box::new(std::fs::File::open(path)?)
-            })
-        };
-        let mut lines = open()
+        let mut lines = super::open(path)
             .and_then(|file| Lines::new(progress.wrap_read(file)))
             .with_context(|| format!("cannot read {}", shown(path)))?;
         sort_lines(&mut lines, (number as u32, path), &mut sorter)

@@ -10,13 +10,13 @@ use tokio::io::{AsyncRead, AsyncWrite, copy_bidirectional_with_sizes};
 use tokio::time::timeout;
 
 use super::{Server, Stack};
-use crate::net::Peer;
 use crate::net::dial::Target;
 use crate::net::downstream::Downstream;
-use crate::net::forward::Forward;
+use crate::net::forward::{Forward, Route};
 use crate::net::http1::Upstream;
 use crate::net::sniff::{Protocol, sniff};
 use crate::net::stream::Stream;
+use crate::net::{Direction, Peer};
 
 /// A tunnel has no time-out, so the kernel is asked after this much silence whether its peers still exist.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(120);
@@ -38,32 +38,58 @@ impl Tunnel {
             }
             Tunnel::Connected { service, target, peer } => (service, target, peer),
         };
-        let protocol = tokio::select! {
-            biased;
-            spoke = first_byte(&mut client) => {
-                spoke.ok()?;
-                timeout(server.timeouts.head, sniff(&mut client, false)).await.ok()?.ok()?
+        let protocol = server.protocol_between(&mut client, &service, peer.direction).await?;
+        server.carry((client, protocol), (Some(service), Route::Fixed(target)), peer).await
+    }
+}
+
+impl<S: Stack> Server<S> {
+    /// Finds out what is spoken, whichever side speaks first.
+    pub(super) async fn protocol_between(
+        &self,
+        client: &mut Stream,
+        service: &Stream,
+        direction: Direction,
+    ) -> Option<Protocol> {
+        let who_speaks = async {
+            tokio::select! {
+                biased;
+                spoke = first_byte(client) => spoke.ok().map(|()| true),
+                greeted = greets(service) => greeted.then_some(false),
             }
-            greeted = greets(&service) => greeted.then_some(Protocol::Other)?,
         };
-        match protocol {
-            Protocol::Http1 | Protocol::Http2 => {
-                let forward = Forward::new(server.upstreams.clone(), Some(target), Some(service));
-                server.http(client, protocol, peer, forward).await;
-                Some(())
-            }
-            Protocol::Other if target.tls_name.is_some() => {
-                tracing::warn!(
-                    destination = target.address.to_string(),
-                    "refused clear text that is not HTTP to a --tls-to host"
-                );
-                None
-            }
-            Protocol::Tls | Protocol::Other => {
-                server.metrics.traffic.of(peer.direction).opaque.inc();
-                splice(client, service).await
-            }
+        match self.while_idle(direction, who_speaks).await?? {
+            true => timeout(self.timeouts.head, sniff(client, false)).await.ok()?.ok(),
+            false => Some(Protocol::Other),
         }
+    }
+
+    /// Monitors HTTP, and passes anything else on as bytes.
+    pub(super) async fn carry(
+        self: Arc<Self>,
+        (client, protocol): (Stream, Protocol),
+        (service, route): (Option<Stream>, Route),
+        peer: Peer,
+    ) -> Option<()> {
+        if let Protocol::Http1 | Protocol::Http2 = protocol {
+            let forward = Forward::new(self.upstreams.clone(), route, service);
+            self.http(client, protocol, peer, forward).await;
+            return Some(());
+        }
+        let needs_tls = match &route {
+            Route::Fixed(target) => target.tls_name.is_some(),
+            Route::Pinned(_) | Route::ByHost => false,
+        };
+        if needs_tls && protocol == Protocol::Other {
+            tracing::warn!(
+                destination = peer.tunnel.as_deref(),
+                "refused clear text that is not HTTP to a --tls-to host"
+            );
+            return None;
+        }
+        let service = service?;
+        self.metrics.traffic.of(peer.direction).opaque.inc();
+        splice(client, service).await
     }
 }
 
