@@ -80,7 +80,7 @@ fn dot(graphs: &[(&str, Graph)], out: &mut Output) {
     );
     out.line("  edge [fontname=Helvetica, fontsize=11, arrowsize=0.7];");
     for (number, (name, graph)) in graphs.iter().enumerate() {
-        out.line(format_args!("  subgraph cluster_{number} {{\n    label=\"{name}\"; color=\"#bbbbbb\";"));
+        out.line(format_args!("  subgraph cluster_{number} {{\n    label=\"{name}\"; peripheries=0;"));
         out.line(format_args!("    start{number} [shape=point, width=0.08]; start{number} -> p{number}s0;"));
         for (state, node) in graph.nodes.iter().enumerate() {
             let (shape, fill) = (

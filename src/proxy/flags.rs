@@ -29,8 +29,8 @@ pub struct Flags {
     #[command(subcommand)]
     pub command: Option<Command>,
     /// A policy file, or a folder of .snom files. May repeat
-    #[arg(long, env = "SAFENOM_POLICY", value_name = "PATH", required = true, value_delimiter = ',')]
-    pub policy: Vec<PathBuf>,
+    #[arg(long, env = "SAFENOM_POLICY", value_name = "PATH", required = true)]
+    policy: Vec<PathBuf>,
     /// The service. Without it or --transparent, there is only egress
     #[arg(long, env = "SAFENOM_UPSTREAM", value_name = "ADDR")]
     pub upstream: Option<Address>,
@@ -257,6 +257,15 @@ impl Flags {
             _ => return Ok(()),
         }
         bail!("--upstream is this sidecar's own --listen port: name the service's")
+    }
+
+    /// A variable can name several only with commas, but a path may have one too.
+    pub fn policies(&self) -> Vec<PathBuf> {
+        let split = |path: &PathBuf| match path.to_str().filter(|_| !path.exists()) {
+            Some(list) => list.split(',').map(PathBuf::from).collect(),
+            None => vec![path.clone()],
+        };
+        self.policy.iter().flat_map(split).collect()
     }
 
     pub fn has_ingress(&self) -> bool {

@@ -59,7 +59,7 @@ fn load_catalog(
     earlier: Option<&Catalog>,
     metrics: &Metrics,
 ) -> anyhow::Result<Catalog> {
-    let program = load::program(&flags.policy, files)?;
+    let program = load::program(&flags.policies(), files)?;
     for warning in program.warnings() {
         tracing::warn!(
             at = warning.location.to_string(),
@@ -82,7 +82,7 @@ fn run(flags: Flags) -> anyhow::Result<()> {
     raise_descriptor_limit();
 
     let (mut policy_files, mut key_files, mut tls_files) =
-        (Watcher::policies(flags.policy.clone()), Watcher::default(), Watcher::default());
+        (Watcher::policies(flags.policies()), Watcher::default(), Watcher::default());
     let catalog = policy_files.load(|files| load_catalog(&flags, files, None, &metrics))?;
     let keys = key_files.load(|files| load_keys(&flags, &*files))?;
     let tls = flags.tls().map(|paths| tls_files.load(|files| Tls::load(&paths, &*files))).transpose()?;

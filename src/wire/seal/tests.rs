@@ -171,3 +171,26 @@ fn an_unknown_version_passes_only_when_authentic() {
     own.absorb(opened.state);
     assert_eq!(own.tracks[0].status, Status::Unchecked);
 }
+
+/// Each `state.txt` is what a callee got after `call SaveCard(user = "ann", card = "4111")` and `call Seal`.
+#[test]
+fn the_state_of_every_release_opens_and_goes_on() {
+    for release in std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/releases")).unwrap() {
+        let read = |name| std::fs::read_to_string(release.as_ref().unwrap().path().join(name)).unwrap();
+        let (catalog, keys, text) =
+            (catalog(&read("policy.snom")), Keys::parse(&read("test.key")).unwrap(), read("state.txt"));
+        let lines = text.lines().map(|line| line.split_once(": ").unwrap());
+        let headers = lines.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
+        let opened = open(&headers, false, &catalog, &keys).unwrap().unwrap();
+        assert!(opened.heading == Heading::ToCallee && opened.state.tape.is_some());
+        for (sealed, expected) in [("v1:9f3a", None), ("4111", Some(Reason::NotFresh))] {
+            let mut track = opened.state.tracks[0].clone();
+            let policy = track.policy.clone().unwrap();
+            let label =
+                policy.get().label(Side::Ret, catalog.current.program.apis().named("Seal").ok()).unwrap();
+            let digest = |value: &[u8]| track.key.digest(&track.execution, value);
+            let ret = policy.get().observe((label, true), Slots::ALL, |_| Value::borrowed(sealed), digest);
+            assert_eq!(track.step(&ret, false).err().map(|fault| fault.reason), expected);
+        }
+    }
+}
