@@ -9,6 +9,9 @@ mod catalog;
 #[expect(clippy::indexing_slicing, reason = "the tools index only what they have built themselves")]
 mod cli;
 mod extract;
+#[cfg(feature = "internals")]
+#[doc(hidden)]
+pub mod internals;
 mod load;
 mod metrics;
 mod monitor;

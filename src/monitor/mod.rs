@@ -55,6 +55,7 @@ pub struct Settings {
 }
 
 /// For tests and benchmarks, which have no flags.
+#[cfg(any(test, feature = "internals"))]
 impl Default for Settings {
     fn default() -> Settings {
         let (grace, stall) = (Duration::from_secs(30), Duration::from_secs(900));
@@ -104,11 +105,11 @@ impl Stack for Arc<Monitor> {
         let inner = if peer.calls_itself {
             let peer =
                 Peer { direction: Direction::Ingress, is_loopback: true, tunnel: None, calls_itself: false };
-            Next::OwnIngress(Monitored { monitor: self.clone(), peer, inner: forward })
+            Next::OwnIngress(Monitored::new(self.clone(), peer, forward))
         } else {
             Next::Forward(forward)
         };
-        Monitored { monitor: self.clone(), peer, inner }
+        Monitored::new(self.clone(), peer, inner)
     }
 }
 
@@ -142,6 +143,12 @@ pub struct Monitored<S> {
     monitor: Arc<Monitor>,
     peer: Peer,
     inner: S,
+}
+
+impl<S> Monitored<S> {
+    pub fn new(monitor: Arc<Monitor>, peer: Peer, inner: S) -> Monitored<S> {
+        Monitored { monitor, peer, inner }
+    }
 }
 
 /// What the monitor hands a request on to.

@@ -207,7 +207,7 @@ fn read(bytes: &[u8], main_len: usize, catalog: &Catalog, keys: &Keys) -> Option
 }
 
 /// Seals any bytes as the part after the store's length, to reach what lies behind the MAC.
-#[cfg(any(test, fuzzing))]
+#[cfg(any(test, feature = "internals"))]
 pub fn seal_raw(signed: &[u8], store: &[u8], keys: &Keys, headers: &mut HeaderMap) {
     let mut main = [&keys.sealing.id[..], &[0; 18], signed].concat();
     close(&mut main, store, keys, headers);

@@ -1,0 +1,1 @@
+"""Drives the benchmark. `docs/performance.md` has the method."""

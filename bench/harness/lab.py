@@ -1,0 +1,129 @@
+"""Processes, ports and the load generator."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+import time
+import urllib.request
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+ROOT = Path(__file__).resolve().parents[2]
+POLICIES = ROOT / "bench" / "policies"
+BINARIES = Path(os.environ.get("BENCH_BINARIES", ROOT / "target" / "release"))
+# Proxies have one core to themselves. The load and the services share another.
+LOAD_CORE, PROXY_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+Word = str | int | float | Path
+
+_given_ports: set[int] = set()
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port: int = probe.getsockname()[1]
+    if port in _given_ports:
+        return free_port()
+    _given_ports.add(port)
+    return port
+
+
+def progress(text: str) -> None:
+    print(text, file=sys.stderr, flush=True)
+
+
+def pinned(core: int, command: Sequence[Word]) -> list[str]:
+    return ["taskset", "-c", str(core), *map(str, command)]
+
+
+def tool(*args: Word) -> Any:
+    """The JSON that `safenom-bench` prints."""
+    command = pinned(LOAD_CORE, [BINARIES / "safenom-bench", *args])
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, timeout=600).stdout)
+
+
+@dataclass
+class Proxy:
+    """One proxy, or the two of a whole hop."""
+
+    name: str
+    port: int
+    pids: list[int]
+    # Of the sidecar that starts executions, if a policy applies.
+    admin: int | None = None
+    served: int = field(default=0, init=False)
+
+    def cpu_seconds(self) -> float:
+        tasks = (task for pid in self.pids for task in Path(f"/proc/{pid}/task").iterdir())
+        return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
+
+    def megabytes(self) -> float:
+        pages = sum(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) for pid in self.pids)
+        return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+
+    def metric(self, start: str, label: str = "") -> int:
+        lines = DIRECT.open(f"http://127.0.0.1:{self.admin}/metrics").read().decode().splitlines()
+        return sum(int(line.split()[-1]) for line in lines if line.startswith(start) and label in line)
+
+    def load(self, *args: Word) -> dict[str, float]:
+        """Every response has to be right."""
+        before = self.cpu_seconds()
+        result: dict[str, float] = tool("load", f"127.0.0.1:{self.port}", *args)
+        if result["refused"]:
+            raise SystemExit(f"{self.name} refused requests that conform")
+        self.served += int(result["requests"])
+        return result | {"cpu": (self.cpu_seconds() - before) * 1e6 / result["requests"]}
+
+    def check_satisfied(self) -> None:
+        if self.admin and self.metric("safenom_executions_total", '"satisfied"') != self.served:
+            raise SystemExit(f"{self.name} did not judge every request")
+
+    def check_refuses(self, *args: Word) -> int:
+        """Returns how many violating requests were sent."""
+        result = tool("load", f"127.0.0.1:{self.port}", "--user", "mallory", *args)
+        if result["refused"] != result["requests"]:
+            raise SystemExit(f"{self.name} let a violation through")
+        return int(result["requests"])
+
+
+class Lab:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.processes: list[subprocess.Popen[bytes]] = []
+
+    def write(self, suffix: str, text: str) -> Path:
+        path = self.folder / f"{os.urandom(4).hex()}{suffix}"
+        path.write_text(text)
+        return path
+
+    def start(self, core: int, port: int, *command: Word) -> int:
+        """Returns the process id, once `port` is open."""
+        log = self.write(".log", "")
+        with log.open("w") as output:
+            self.processes.append(subprocess.Popen(pinned(core, command), stdout=output, stderr=output))
+        deadline = time.monotonic() + 60
+        while self.processes[-1].poll() is None and time.monotonic() < deadline:
+            with socket.socket() as probe:
+                if probe.connect_ex(("127.0.0.1", port)) == 0:
+                    return self.processes[-1].pid
+            time.sleep(0.02)
+        raise SystemExit(f"{command[0]} did not start:\n{log.read_text()}")
+
+
+@contextmanager
+def laboratory() -> Iterator[Lab]:
+    with TemporaryDirectory() as folder:
+        lab = Lab(Path(folder))
+        try:
+            yield lab
+        finally:
+            for process in lab.processes:
+                process.kill()
+                process.wait()

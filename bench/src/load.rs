@@ -1,0 +1,207 @@
+//! The load generator. wrk and h2load can neither show a client certificate nor check a body.
+
+use std::cell::RefCell;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, ensure};
+use bytes::Bytes;
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use serde_json::{Value, json};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::task::{JoinSet, LocalSet};
+
+/// gRPC clients share connections.
+const STREAMS_A_CONNECTION: usize = 16;
+
+#[derive(clap::Args)]
+pub struct Args {
+    address: SocketAddr,
+    #[arg(long)]
+    seconds: f64,
+    /// Requests in flight at most
+    #[arg(long, default_value = "64")]
+    concurrency: usize,
+    /// Requests a second, each timed from when it was due. Without it, as many as are answered
+    #[arg(long)]
+    rate: Option<f64>,
+    #[arg(long)]
+    grpc: bool,
+    /// A folder with ca.pem, cert.pem and key.pem, for mutual TLS
+    #[arg(long)]
+    tls: Option<PathBuf>,
+    #[arg(long, default_value = "/user")]
+    path: String,
+    /// The user that a policy forbids is `mallory`
+    #[arg(long, default_value = "user")]
+    user: String,
+    /// End each HTTP/1 connection in the middle of a request
+    #[arg(long)]
+    hang_up: bool,
+}
+
+trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}
+
+enum Client {
+    Http { io: Box<dyn Io>, request: String, body: String, buffer: Vec<u8> },
+    Grpc { sender: h2::client::SendRequest<Bytes>, head: Box<http::Request<()>>, message: Bytes },
+}
+
+async fn connect(args: &Args) -> anyhow::Result<Box<dyn Io>> {
+    let tcp = TcpStream::connect(args.address).await?;
+    tcp.set_nodelay(true)?;
+    let Some(folder) = &args.tls else { return Ok(Box::new(tcp)) };
+    Ok(Box::new(connector(folder, args.grpc)?.connect("service".try_into()?, tcp).await?))
+}
+
+fn connector(folder: &Path, grpc: bool) -> anyhow::Result<tokio_rustls::TlsConnector> {
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add(CertificateDer::from_pem_file(folder.join("ca.pem"))?)?;
+    let (chain, key) = (
+        vec![CertificateDer::from_pem_file(folder.join("cert.pem"))?],
+        PrivateKeyDer::from_pem_file(folder.join("key.pem"))?,
+    );
+    #[allow(deprecated, reason = "the same provider as the sidecar's")]
+    let builder =
+        rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
+    let mut config = builder
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_client_auth_cert(chain, key)?;
+    config.alpn_protocols = vec![if grpc { "h2" } else { "http/1.1" }.into()];
+    Ok(Arc::new(config).into())
+}
+
+async fn clients(args: &Args) -> anyhow::Result<Vec<Client>> {
+    let mut clients = Vec::new();
+    for number in 0..args.concurrency {
+        let user = if args.user == "user" { format!("user{number:04}") } else { args.user.clone() };
+        if !args.grpc {
+            let request = format!(
+                "GET {} HTTP/1.1\r\nHost: service\r\nAccept: */*\r\nx-user: {user}\r\n\r\n",
+                args.path
+            );
+            clients.push(Client::Http {
+                io: connect(args).await?,
+                request,
+                body: format!("\"user\":\"{user}\"}}"),
+                buffer: Vec::new(),
+            });
+            continue;
+        }
+        let sender = match clients.last() {
+            Some(Client::Grpc { sender, .. }) if number % STREAMS_A_CONNECTION > 0 => sender.clone(),
+            _ => {
+                let (sender, connection) = h2::client::handshake(connect(args).await?).await?;
+                tokio::spawn(connection);
+                sender
+            }
+        };
+        let head = http::Request::post(format!(
+            "{}://service/bench.Users/Get",
+            if args.tls.is_some() { "https" } else { "http" }
+        ));
+        let head = head
+            .header("content-type", "application/grpc")
+            .header("te", "trailers")
+            .header("x-user", &user)
+            .body(())?;
+        let message =
+            [&[0, 0, 0, 0, 2 + user.len() as u8, 0x0A, user.len() as u8], user.as_bytes()].concat().into();
+        clients.push(Client::Grpc { sender, head: Box::new(head), message });
+    }
+    Ok(clients)
+}
+
+impl Client {
+    /// `true` for the right response and `false` for a refusal. Anything else is an error.
+    async fn ask(&mut self) -> anyhow::Result<bool> {
+        match self {
+            Client::Http { io, request, body, buffer } => {
+                io.write_all(request.as_bytes()).await?;
+                buffer.clear();
+                while !buffer.ends_with(b"}") && !buffer.ends_with(b"}\n") {
+                    buffer.reserve(2048);
+                    let has_more = io.read_buf(buffer).await? > 0 && !buffer.starts_with(b"HTTP/1.1 5");
+                    ensure!(has_more, "no right response: {}", String::from_utf8_lossy(buffer));
+                }
+                let is_right = buffer.starts_with(b"HTTP/1.1 200") && buffer.ends_with(body.as_bytes());
+                ensure!(
+                    is_right || buffer.starts_with(b"HTTP/1.1 403"),
+                    "a wrong response: {}",
+                    String::from_utf8_lossy(buffer)
+                );
+                Ok(is_right)
+            }
+            Client::Grpc { sender, head, message } => {
+                std::future::poll_fn(|cx| sender.poll_ready(cx)).await?;
+                let (response, mut stream) = sender.send_request((**head).clone(), false)?;
+                stream.send_data(message.clone(), true)?;
+                let ((head, mut body), mut reply) = (response.await?.into_parts(), Vec::new());
+                while let Some(data) = body.data().await.transpose()? {
+                    body.flow_control().release_capacity(data.len())?;
+                    reply.extend(data);
+                }
+                let trailers = body.trailers().await?.unwrap_or(head.headers);
+                let status = trailers.get("grpc-status").context("no gRPC status")?;
+                ensure!(
+                    (status == "0" && reply == *message) || status == "7",
+                    "a wrong response: {trailers:?}"
+                );
+                Ok(status == "0")
+            }
+        }
+    }
+}
+
+#[derive(Default)]
+struct Tally {
+    latencies: Vec<Duration>,
+    refused: usize,
+}
+
+pub async fn run(args: Args) -> anyhow::Result<Value> {
+    let (clients, tally, tasks) =
+        (clients(&args).await?, Rc::new(RefCell::new(Tally::default())), LocalSet::new());
+    let (start, length, mut running) =
+        (Instant::now(), Duration::from_secs_f64(args.seconds), JoinSet::new());
+    for (mut client, first) in clients.into_iter().zip(0..) {
+        let (tally, rate, step, hang_up) = (tally.clone(), args.rate, args.concurrency, args.hang_up);
+        let task = async move {
+            for turn in (first..).step_by(step) {
+                let mut due = rate.map_or_else(Instant::now, |rate| {
+                    start + Duration::from_secs_f64(f64::from(turn) / rate)
+                });
+                if due > start + length {
+                    break;
+                } else if due > Instant::now() {
+                    tokio::time::sleep_until(due.into()).await;
+                    // The timer's own lateness, up to a millisecond, is not the proxy's.
+                    due = Instant::now();
+                }
+                let is_right = client.ask().await?;
+                let tally = &mut *tally.borrow_mut();
+                tally.latencies.push(due.elapsed());
+                tally.refused += usize::from(!is_right);
+            }
+            if let (true, Client::Http { io, request, .. }) = (hang_up, &mut client) {
+                io.write_all(request.as_bytes()).await?;
+            }
+            anyhow::Ok(())
+        };
+        running.spawn_local_on(task, &tasks);
+    }
+    tasks.run_until(running.join_all()).await.into_iter().collect::<anyhow::Result<()>>()?;
+    let Tally { mut latencies, refused } = tally.take();
+    latencies.sort();
+    let micros = |percent: usize| {
+        latencies.get(latencies.len() * percent / 100).map(|latency| latency.as_secs_f64() * 1e6)
+    };
+    Ok(json!({"requests": latencies.len(), "refused": refused, "p50": micros(50), "p99": micros(99)}))
+}

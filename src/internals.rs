@@ -1,0 +1,118 @@
+//! Ways in for this repository's micro-benchmarks and fuzzers. They are no interface, and change freely.
+
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
+use policy_lang::{Program, Side, Value};
+use tower::Service;
+
+use crate::catalog::Catalog;
+use crate::extract::capture::{Captured, Capturer};
+use crate::metrics::Metrics;
+use crate::monitor::{Monitor, Monitored, Settings};
+use crate::net::{Body, Direction, Failure, Peer, Pending};
+use crate::wire::keys::Keys;
+use crate::wire::seal::{self, Heading};
+use crate::wire::state::{RequestId, State};
+
+const MAX_BODY: usize = 1 << 20;
+
+/// A monitor with no sockets around it.
+pub struct Sidecar(Arc<Monitor>);
+
+/// A message's headers and body.
+pub type Message = (HeaderMap, bytes::Bytes);
+
+/// A service that answers at once.
+#[derive(Clone)]
+struct Answering<F>(F);
+
+impl<F: FnMut(HeaderMap) -> Message> Service<Request<Body>> for Answering<F> {
+    type Response = Response<Body>;
+    type Error = Failure;
+    type Future = Pending;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Failure>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Pending {
+        let (headers, body) = self.0(request.into_parts().0.headers);
+        let mut response = Response::new(Body::full(body));
+        *response.headers_mut() = headers;
+        Box::pin(std::future::ready(Ok(response)))
+    }
+}
+
+impl Sidecar {
+    pub fn new(program: Program) -> anyhow::Result<Sidecar> {
+        let metrics = Arc::new(Metrics::new()?);
+        let catalog = Catalog::new(program, None, &metrics)?;
+        let capturer = Capturer { limit: MAX_BODY, budget: 64 * MAX_BODY, metrics };
+        Ok(Sidecar(Arc::new(Monitor::new(Settings::default(), catalog, Keys::public(), capturer, None))))
+    }
+
+    /// Takes a request to `service` and its reply back, with its body read. A request with a body needs a runtime.
+    pub fn pass(
+        &self,
+        egress: bool,
+        request: Request<bytes::Bytes>,
+        service: impl FnMut(HeaderMap) -> Message + Clone + Send + 'static,
+    ) -> Option<http::response::Parts> {
+        let direction = if egress { Direction::Egress } else { Direction::Ingress };
+        let peer = Peer { direction, is_loopback: true, tunnel: None, calls_itself: false };
+        let mut pending =
+            Monitored::new(self.0.clone(), peer, Answering(service)).call(request.map(Body::full));
+        let mut cx = Context::from_waker(Waker::noop());
+        let Poll::Ready(Ok(response)) = pending.as_mut().poll(&mut cx) else { return None };
+        let (head, mut body) = response.into_parts();
+        while let Poll::Ready(Some(Ok(_))) =
+            hyper::body::Body::poll_frame(std::pin::Pin::new(&mut body), &mut cx)
+        {}
+        Some(head)
+    }
+
+    /// Opens the state in `headers`.
+    pub fn open(&self, headers: &HeaderMap) -> Option<Opened> {
+        Some(Opened(seal::open(headers, true, &self.0.catalog.load(), &self.0.keys.load())?.ok()?.state))
+    }
+
+    pub fn seal(&self, state: &Opened, headers: &mut HeaderMap) {
+        seal::seal(&state.0, (Heading::ToService, RequestId::default()), &self.0.keys.load(), headers);
+    }
+
+    pub fn key_id(&self) -> [u8; 4] {
+        self.0.keys.load().sealing.id
+    }
+
+    /// Gives any bytes a valid MAC, as anyone on the machine can when there is no key.
+    pub fn forge(&self, signed: &[u8], store: &[u8], headers: &mut HeaderMap) {
+        seal::seal_raw(signed, store, &self.0.keys.load(), headers);
+    }
+
+    /// The body fields of a call of the API at `POST path`.
+    pub fn read(&self, path: &str, headers: &HeaderMap, body: bytes::Bytes) -> Vec<Value<'static>> {
+        let rules = &self.0.catalog.load().current;
+        let found = rules.program.apis().recognise("POST", &[], path);
+        rules.api(found).reader(Side::Call).read(headers, &Captured::Whole(body), MAX_BODY)
+    }
+}
+
+pub struct Opened(State);
+
+/// The `name: value` lines of `text` that are valid as headers.
+pub fn headers(text: &[u8]) -> HeaderMap {
+    let lines = text
+        .split(|&byte| byte == b'\n')
+        .take(500)
+        .filter_map(|line| line.split_at_checked(line.iter().position(|&byte| byte == b':')?));
+    lines
+        .filter_map(|(name, value)| {
+            Some((
+                HeaderName::from_bytes(name).ok()?,
+                HeaderValue::from_bytes(value.get(1..)?.trim_ascii()).ok()?,
+            ))
+        })
+        .collect()
+}
