@@ -204,7 +204,8 @@ fn escapes(spec: &Value) -> Vec<String> {
     let can_change_rules = |container: &&Value| {
         let context = &container["securityContext"];
         context["privileged"] == true
-            || items(&context["capabilities"]["add"]).any(|added| added == "NET_ADMIN" || added == "ALL")
+            || items(&context["capabilities"]["add"])
+                .any(|added| added == "NET_ADMIN" || added == "CAP_NET_ADMIN" || added == "ALL")
     };
     let warning = |container: &Value| {
         format!(

@@ -64,7 +64,7 @@ impl Manifest {
                 let value = value.map_err(|error| {
                     Refusal(format!(
                         "the document from line {line} on is not YAML: {}",
-                        error.to_string().escape_debug()
+                        error.to_string().replace(char::is_control, " ")
                     ))
                 })?;
                 Ok(Document { value, written: Some(piece), line })

@@ -127,12 +127,14 @@ pub struct Finding {
 }
 
 /// Follows every policy of a program through one trace of whole call trees.
+#[derive(Clone)]
 pub struct Judge<'p> {
     program: &'p Program,
     explains: bool,
     live: BTreeMap<usize, Execution>,
 }
 
+#[derive(Clone)]
 struct Execution {
     /// `None` once it is violated.
     run: Option<Run>,

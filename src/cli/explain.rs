@@ -41,7 +41,7 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
             text.add(&format!("  {}: {cause}\n", palette.paint(NOTICE, "has a gap, and is not judged")))?;
         }
         let mut story = Story::new(&program, palette);
-        trace.try_for_each(|step| text.add(&story.tell(&step.event)))?;
+        trace.try_for_each(|step| text.add(&story.tell_step(&step)))?;
         is_violated |= story.is_violated;
         text.add("\n")
     })?;

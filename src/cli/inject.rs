@@ -87,7 +87,10 @@ fn read(path: &Path) -> anyhow::Result<String> {
 }
 
 pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
-    let (settings, name) = (args.sidecar.settings()?, shown(&args.file));
+    let (settings, name) = (
+        args.sidecar.settings()?,
+        if args.file == Path::new("-") { "standard input".into() } else { shown(&args.file) },
+    );
     let mut manifest = Manifest::parse(&read(&args.file).with_context(|| format!("cannot read {name}"))?)
         .context(name.clone())?;
     manifest

@@ -40,10 +40,10 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
         text.add(&if is_json { format!("{{\"trace\":{id},\"violations\":[") } else { format!("{name}: ") })?;
         let (mut judge, mut found) = (Judge::new(&program), 0);
         for (index, step) in trace.enumerate() {
-            for (finding, fault) in judge
-                .push(&step.event)
-                .into_iter()
+            let findings = judge.push(&step.event).into_iter().filter(|_| !step.after_refusal);
+            for (finding, fault) in findings
                 .filter_map(|finding| Some((finding.policy, finding.fault?)))
+                .chain(step.overlap_faults)
             {
                 let (policy, reason) = (program.policies()[finding].name(), fault.reason.as_str());
                 let event = format!("{} {}", step.event.side, program.apis().name_of(step.event.api));

@@ -6,7 +6,8 @@ use std::fmt::Write;
 use policy_lang::text::{printable, quoted};
 use policy_lang::{Api, Event, Fault, Finding, Judge, Note, Policy, Program, Side, Value};
 
-use super::output::{BAD, FAINT, Palette, STRONG};
+use super::output::{BAD, FAINT, Palette, STRONG, counted};
+use super::traces::Step;
 
 /// Deeper calls are not indented further, so that the text stays linear in the trace.
 const MAX_INDENT: usize = 32;
@@ -51,13 +52,38 @@ impl<'p> Story<'p> {
 
     /// The lines for the next event.
     pub fn tell(&mut self, event: &Event) -> String {
+        self.tell_with(event, "", false, &[])
+    }
+
+    /// The same, with what a recording knows besides.
+    pub fn tell_step(&mut self, step: &Step) -> String {
+        let remark = match (step.after_refusal, step.beside.len()) {
+            (true, _) => "  (after a refusal)".into(),
+            (false, 0) => String::new(),
+            (false, count) => format!("  (began beside {} in flight)", counted(count, "call")),
+        };
+        self.tell_with(&step.event, &remark, step.after_refusal, &step.overlap_faults)
+    }
+
+    fn tell_with(
+        &mut self,
+        event: &Event,
+        remark: &str,
+        is_unjudged: bool,
+        more: &[(usize, Fault)],
+    ) -> String {
         self.depth -= usize::from(event.side == Side::Ret);
         let indent = "  ".to_owned() + &"│ ".repeat(self.depth.min(MAX_INDENT));
         self.depth += usize::from(event.side == Side::Call);
         let inner = format!("{indent}{}   ", if event.side == Side::Call { "│" } else { " " });
         let written = self.written(event);
-        let mut text = format!("{indent}{}\n", self.palette.paint(STRONG, &written));
-        for finding in self.judge.push(event) {
+        let mut text = format!(
+            "{indent}{}{}\n",
+            self.palette.paint(STRONG, &written),
+            self.palette.paint(FAINT, remark)
+        );
+        let mut faults = more.to_vec();
+        for finding in self.judge.push(event).into_iter().filter(|_| !is_unjudged) {
             let policy = &self.program.policies()[finding.policy];
             let notes = self.notes(&finding, event);
             if !notes.is_empty() {
@@ -67,12 +93,13 @@ impl<'p> Story<'p> {
                     self.palette.paint(FAINT, format_args!("{}: {}", policy.name(), notes.join(", ")))
                 );
             }
-            if let Some(fault) = finding.fault {
-                self.is_violated = true;
-                self.violation(policy, &fault, &written)
-                    .iter()
-                    .for_each(|line| _ = writeln!(text, "{inner}{line}"));
-            }
+            faults.extend(finding.fault.map(|fault| (finding.policy, fault)));
+        }
+        for (policy, fault) in faults {
+            self.is_violated = true;
+            self.violation(&self.program.policies()[policy], &fault, &written)
+                .iter()
+                .for_each(|line| _ = writeln!(text, "{inner}{line}"));
         }
         text
     }

@@ -24,6 +24,37 @@ pub enum Captured {
     Message(Bytes),
 }
 
+/// The length that the first gRPC message of `read` says it has.
+fn declared_len(read: &[u8]) -> Option<usize> {
+    read.first_chunk().map(|&[_, a, b, c, d]| u32::from_be_bytes([a, b, c, d]) as usize)
+}
+
+/// Also when that message is known to be past `limit`.
+pub(super) fn has_first_message(read: &[u8], limit: usize) -> bool {
+    declared_len(read).is_some_and(|len| len > limit || read.len() >= GRPC_PREFIX + len)
+}
+
+impl Captured {
+    pub(super) fn whole(bytes: Bytes, limit: usize) -> Captured {
+        match bytes.len() {
+            0 => Captured::Nothing,
+            len if len > limit => Captured::TooLarge,
+            _ => Captured::Whole(bytes),
+        }
+    }
+
+    pub(super) fn first_message(bytes: Bytes, limit: usize) -> Captured {
+        match declared_len(&bytes) {
+            _ if bytes.is_empty() => Captured::Nothing,
+            Some(len) if len <= limit && bytes.len() >= GRPC_PREFIX + len => {
+                Captured::Message(bytes.slice(..GRPC_PREFIX + len))
+            }
+            _ => Captured::TooLarge,
+        }
+    }
+}
+
+#[derive(Clone)]
 pub struct Capturer {
     /// The most bytes of one body, or of one message.
     pub limit: usize,
@@ -54,28 +85,12 @@ impl Capturer {
             return Ok(Captured::TooLarge);
         }
         let bytes = self.read_until(body, sender, |read| read.len() > self.limit).await?;
-        Ok(match bytes.len() {
-            0 => Captured::Nothing,
-            len if len > self.limit => Captured::TooLarge,
-            _ => Captured::Whole(bytes),
-        })
+        Ok(Captured::whole(bytes, self.limit))
     }
 
     pub async fn first_message(&self, body: &mut Body, sender: Sender) -> Result<Captured, Failure> {
-        let declared = |read: &[u8]| {
-            read.first_chunk().map(|&[_, a, b, c, d]| u32::from_be_bytes([a, b, c, d]) as usize)
-        };
-        let is_enough = |read: &[u8]| {
-            declared(read).is_some_and(|len| len > self.limit || read.len() >= GRPC_PREFIX + len)
-        };
-        let bytes = self.read_until(body, sender, is_enough).await?;
-        Ok(match declared(&bytes) {
-            _ if bytes.is_empty() => Captured::Nothing,
-            Some(len) if len <= self.limit && bytes.len() >= GRPC_PREFIX + len => {
-                Captured::Message(bytes.slice(..GRPC_PREFIX + len))
-            }
-            _ => Captured::TooLarge,
-        })
+        let bytes = self.read_until(body, sender, |read| has_first_message(read, self.limit)).await?;
+        Ok(Captured::first_message(bytes, self.limit))
     }
 
     /// Reads until `is_enough` or the end. `body` then gives the same bytes and trailers as before.
@@ -114,14 +129,9 @@ impl Capturer {
             };
             if joined.is_none() && (body.is_end_stream() || is_enough(&data)) {
                 first = data;
-            } else {
-                joined
-                    .get_or_insert_with(|| Charged {
-                        bytes: Vec::new(),
-                        charge: 0,
-                        metrics: self.metrics.clone(),
-                    })
-                    .append(&data, self.budget)?;
+            } else if !joined.get_or_insert_with(|| Charged::new(self)).append(&data, self.budget) {
+                self.metrics.refused(Limit::BodyBudget);
+                return Err(Failure::Overloaded("--body-budget"));
             }
         }
         let bytes = joined.map_or(first, Bytes::from_owner);
@@ -131,23 +141,24 @@ impl Capturer {
 }
 
 /// Bytes that count against the budget until they have been forwarded.
-struct Charged {
+pub(super) struct Charged {
     bytes: Vec<u8>,
     charge: usize,
     metrics: Arc<Metrics>,
 }
 
 impl Charged {
-    fn append(&mut self, data: &[u8], budget: usize) -> Result<(), Failure> {
+    pub fn new(capturer: &Capturer) -> Charged {
+        Charged { bytes: Vec::new(), charge: 0, metrics: capturer.metrics.clone() }
+    }
+
+    /// `false` when the budget has no room.
+    pub fn append(&mut self, data: &[u8], budget: usize) -> bool {
         self.charge += data.len();
         self.metrics.buffered_bytes.add(data.len() as i64);
-        let allowed = if self.charge <= SMALL_BODY { budget } else { budget - budget / 4 };
-        if self.metrics.buffered_bytes.get() as usize > allowed {
-            self.metrics.refused(Limit::BodyBudget);
-            return Err(Failure::Overloaded("--body-budget"));
-        }
         self.bytes.extend_from_slice(data);
-        Ok(())
+        self.metrics.buffered_bytes.get() as usize
+            <= if self.charge <= SMALL_BODY { budget } else { budget - budget / 4 }
     }
 }
 

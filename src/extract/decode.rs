@@ -51,17 +51,17 @@ fn inflate(coding: &[u8], mut packed: &[u8], limit: usize) -> Option<Vec<u8>> {
         (plain.len() <= limit).then_some(())
     };
     match (coding.to_ascii_lowercase().as_slice(), packed) {
-        (b"gzip" | b"x-gzip", _) => drain(&mut flate2::bufread::MultiGzDecoder::new(packed))?,
+        (b"gzip" | b"x-gzip", _) => drain(&mut flate2::bufread::MultiGzDecoder::new(&mut packed))?,
         (b"deflate", &[method, flags, ..])
             if method & 0x0F == 8 && u16::from_be_bytes([method, flags]).is_multiple_of(31) =>
         {
-            drain(&mut flate2::bufread::ZlibDecoder::new(packed))?;
+            drain(&mut flate2::bufread::ZlibDecoder::new(&mut packed))?;
         }
         // Some clients leave out the zlib wrapper.
-        (b"deflate", _) => drain(&mut flate2::bufread::DeflateDecoder::new(packed))?,
+        (b"deflate", _) => drain(&mut flate2::bufread::DeflateDecoder::new(&mut packed))?,
         // This first byte asks for a window of up to 1 GiB, which is no part of HTTP's `br`.
         (b"br", [0x11, ..]) => return None,
-        (b"br", _) => drain(&mut brotli_decompressor::Decompressor::new(packed, 4096))?,
+        (b"br", _) => drain(&mut brotli_decompressor::Decompressor::new(&mut packed, 4096))?,
         (b"zstd", _) => {
             let mut frames = ruzstd::decoding::FrameDecoder::new();
             frames.set_max_window_size(ZSTD_WINDOW);
@@ -74,5 +74,6 @@ fn inflate(coding: &[u8], mut packed: &[u8], limit: usize) -> Option<Vec<u8>> {
         }
         _ => return None,
     }
-    Some(plain)
+    // A service might read what follows.
+    packed.is_empty().then_some(plain)
 }

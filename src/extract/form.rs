@@ -48,14 +48,27 @@ impl<'b> Form<'b> {
     }
 }
 
+/// Whether a service that ignores `Content-Encoding` finds another value in the `packed` bytes, as in a gzip
+/// comment. What a compressor happens to leave readable runs into bytes that are no text.
+pub fn hides_other(headers: &HeaderMap, packed: &[u8], name: &str, value: &Value) -> bool {
+    let is_other_text = |raw: &[u8]| {
+        Some(raw) != value.text() && str::from_utf8(raw).is_ok_and(|raw| !raw.contains(char::is_control))
+    };
+    match Form::parse(headers, packed) {
+        Form::UrlEncoded(_) => pairs(packed, name).any(|raw| is_other_text(&raw)),
+        Form::Multipart(parts) => parts.iter().any(|(key, raw)| key == name && is_other_text(raw)),
+        Form::Other(_) | Form::Unreadable => false,
+    }
+}
+
 /// Works on bytes, since a lossy decoding to text would make different values equal.
 pub fn url_encoded<'t>(text: &'t [u8], name: &str) -> Value<'t> {
-    let pairs = text.split(|&byte| byte == b'&').map(split_pair);
-    Value::agreed(
-        pairs
-            .filter(|(key, _)| *unescape(key) == *name.as_bytes())
-            .map(|(_, value)| Value::Text(unescape(value))),
-    )
+    Value::agreed(pairs(text, name).map(Value::Text))
+}
+
+fn pairs<'t>(text: &'t [u8], name: &str) -> impl Iterator<Item = Cow<'t, [u8]>> {
+    let all = text.split(|&byte| byte == b'&').map(split_pair);
+    all.filter(move |(key, _)| *unescape(key) == *name.as_bytes()).map(|(_, value)| unescape(value))
 }
 
 /// What comes before the first `=`, and what after.

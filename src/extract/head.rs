@@ -62,26 +62,20 @@ impl<'m> Head<'m> {
             Head::Ret { trailers, .. } => (trailers, None),
             Head::Call { uri, .. } => (None, uri.authority().filter(|_| name == "host")),
         };
-        let lines = self
-            .headers()
-            .get_all(name)
-            .into_iter()
-            .chain(trailers.into_iter().flat_map(|trailers| trailers.get_all(name)));
-        let value = Value::agreed(
-            lines
-                .map(|line| line.as_bytes().trim_ascii())
-                .chain(authority.map(|a| a.as_str().as_bytes()))
-                .map(Value::borrowed),
-        );
-        // CGI, WSGI and Rack give a service `X_User` and `X-User` under one name.
+        // One pass, which for the usual few headers is cheaper than hashing the name.
+        let (mut value, mut twin) = (authority.map(|authority| Value::borrowed(authority.as_str())), None);
         let dashed = |byte: u8| if byte == b'_' { b'-' } else { byte };
-        let is_twin = |other: &str| {
-            other.len() == name.len()
-                && other != name
-                && other.bytes().map(dashed).eq(name.bytes().map(dashed))
-        };
-        let mut twins = self.headers().iter().filter(|(other, _)| is_twin(other.as_str()));
-        if twins.any(|(_, line)| Some(line.as_bytes()) != value.text()) { Value::Unreadable } else { value }
+        for (other, line) in self.headers().iter().chain(trailers.into_iter().flatten()) {
+            let other = other.as_str();
+            if other.len() == name.len() && other.bytes().map(dashed).eq(name.bytes().map(dashed)) {
+                let slot = if other == name { &mut value } else { &mut twin };
+                *slot = Some(Value::agreed(
+                    slot.take().into_iter().chain([Value::borrowed(line.as_bytes().trim_ascii())]),
+                ));
+            }
+        }
+        // CGI, WSGI and Rack give a service `X_User` and `X-User` under one name.
+        Value::agreed([value.unwrap_or_default()].into_iter().chain(twin))
     }
 
     fn cookie(self, name: &str) -> Value<'m> {

@@ -5,7 +5,7 @@ use std::fmt;
 
 use http::HeaderMap;
 use policy_lang::{Value, folded, text};
-use serde::de::{Deserializer, MapAccess, SeqAccess, Visitor};
+use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 use smallvec::SmallVec;
 
@@ -61,7 +61,7 @@ impl Paths {
         if json.starts_with(['{', '[']) && !self.children.is_empty() {
             parser.deserialize_any(Members { paths: self, values }).ok()?;
         } else {
-            parser.deserialize_ignored_any(serde::de::IgnoredAny).ok()?;
+            parser.deserialize_ignored_any(IgnoredAny).ok()?;
         }
         parser.end().ok()?;
         if !self.here.is_empty() {
@@ -112,17 +112,16 @@ impl<'de> Visitor<'de> for Members<'_> {
 
     fn visit_map<M: MapAccess<'de>>(self, mut members: M) -> Result<(), M::Error> {
         let mut seen: SmallVec<[usize; 8]> = SmallVec::new();
-        while let Some((key, value)) = members.next_entry::<&RawValue, &RawValue>()? {
-            let key = Value::from_json(key.get());
-            let Some(key) = key.text().and_then(|key| str::from_utf8(key).ok()) else { continue };
-            match self.paths.children.iter().enumerate().find(|(_, child)| folded(&child.key).eq(folded(key)))
-            {
-                Some((place, child)) if seen.contains(&place) => child.paths.read_again(value, self.values),
+        while let Some(child) = members.next_key_seed(Key(self.paths))? {
+            match child {
+                Some((place, child)) if seen.contains(&place) => {
+                    child.paths.read_again(members.next_value()?, self.values)
+                }
                 Some((place, child)) => {
                     seen.push(place);
-                    child.paths.read_valid(value, self.values);
+                    child.paths.read_valid(members.next_value()?, self.values);
                 }
-                None => {}
+                None => _ = members.next_value::<IgnoredAny>()?,
             }
         }
         Ok(())
@@ -130,13 +129,42 @@ impl<'de> Visitor<'de> for Members<'_> {
 
     fn visit_seq<S: SeqAccess<'de>>(self, mut items: S) -> Result<(), S::Error> {
         let mut index = 0;
-        while let Some(item) = items.next_element::<&RawValue>()? {
+        while self.paths.children.iter().any(|child| child.index >= Some(index)) {
+            let Some(item) = items.next_element::<&RawValue>()? else { return Ok(()) };
             for child in self.paths.children.iter().filter(|child| child.index == Some(index)) {
                 child.paths.read_valid(item, self.values);
             }
             index += 1;
         }
+        while items.next_element::<IgnoredAny>()?.is_some() {}
         Ok(())
+    }
+}
+
+/// Reads a key as the child that it leads to. As bytes, since a lone surrogate in another key is no fault.
+struct Key<'p>(&'p Paths);
+
+impl<'de, 'p> DeserializeSeed<'de> for Key<'p> {
+    type Value = Option<(usize, &'p Child)>;
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
+        deserializer.deserialize_bytes(self)
+    }
+}
+
+impl<'p> Visitor<'_> for Key<'p> {
+    type Value = Option<(usize, &'p Child)>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a key")
+    }
+
+    fn visit_bytes<E>(self, key: &[u8]) -> Result<Self::Value, E> {
+        let is_same = |own: &str| match key.is_ascii() && own.is_ascii() {
+            true => own.as_bytes().eq_ignore_ascii_case(key),
+            false => str::from_utf8(key).is_ok_and(|key| folded(own).eq(folded(key))),
+        };
+        Ok(self.0.children.iter().enumerate().find(|(_, child)| is_same(&child.key)))
     }
 }
 

@@ -6,6 +6,9 @@ mod form;
 mod head;
 mod json;
 mod proto;
+mod tee;
+
+use std::borrow::Cow;
 
 use http::HeaderMap;
 use policy_lang::{Field, FieldSource, Value};
@@ -54,7 +57,15 @@ impl BodyReader {
             *value = match &field.source {
                 FieldSource::Body if !body.is_empty() => Value::owned(&*body),
                 FieldSource::Form(name) => {
-                    form.get_or_insert_with(|| form::Form::parse(headers, &body)).value(name)
+                    let value = form.get_or_insert_with(|| form::Form::parse(headers, &body)).value(name);
+                    match (&body, captured) {
+                        (Cow::Owned(_), Captured::Whole(packed))
+                            if form::hides_other(headers, packed, name, &value) =>
+                        {
+                            Value::Unreadable
+                        }
+                        _ => value,
+                    }
                 }
                 FieldSource::Proto(_) if !is_message => Value::Unreadable,
                 FieldSource::Proto(path) => proto::value(

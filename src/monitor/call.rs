@@ -5,17 +5,17 @@ use std::sync::Arc;
 use http::Request;
 use http::header::EXPECT;
 use policy_lang::{Entry, Fault, Reason, Run, Side, Slots};
-use smallvec::SmallVec;
 
 use super::exchange::{Duty, Exchange};
 use super::reading::{Message, Parsed, Sighting};
-use super::tape::Span;
+use super::tape::{Circumstances, Span};
 use super::violation::Violation;
 use crate::extract::Head;
 use crate::extract::capture::Sender;
 use crate::metrics::Limit;
+use crate::net::answer::is_grpc;
 use crate::net::{Body, Direction, Failure};
-use crate::wire::state::{State, Track, Witness};
+use crate::wire::state::{ExecutionId, State, Track, Witness};
 use crate::wire::trace_id::Ids;
 
 /// What a call may mean to each policy that sees it.
@@ -23,7 +23,6 @@ pub struct Plan {
     tasks: Vec<(Sighting, Task)>,
     /// The caller's egress has taken it for the same API.
     was_counted: bool,
-    span: Option<Box<Span>>,
     /// What egress may find the request by.
     pub ids: Ids,
 }
@@ -123,12 +122,7 @@ impl Plan {
                 tasks.push((seen, Task::Stray));
             }
         }
-        Plan {
-            tasks,
-            span: None,
-            ids,
-            was_counted: was_counted || (counted.is_some() && site.found.is_none()),
-        }
+        Plan { tasks, ids, was_counted: was_counted || (counted.is_some() && site.found.is_none()) }
     }
 
     /// Decides all that the request's head can decide.
@@ -136,11 +130,8 @@ impl Plan {
         if exchange.refusal.is_some() {
             return false;
         }
-        let (state, overlaps) = (&exchange.state, exchange.parent.as_ref().map_or(0, |child| child.overlaps));
-        self.settle(state, message(request, &Parsed::default()), false);
-        self.span = Span::new(&exchange.site, state, self.was_counted, overlaps);
-        self.span.as_ref().is_some_and(|span| span.reads_body(Side::Call))
-            || self.tasks.iter().any(|(seen, task)| seen.reads_body(Side::Call, task.needs(seen, state)))
+        self.settle(&exchange.state, message(request, &Parsed::default()), false);
+        self.tasks.iter().any(|(seen, task)| seen.reads_body(Side::Call, task.needs(seen, &exchange.state)))
     }
 
     fn settle(&mut self, state: &State, message: Message, has_body: bool) {
@@ -153,32 +144,40 @@ impl Plan {
 
 impl Exchange {
     /// Steps every policy that counts the call here. Afterwards `refusal` says whether it may go on.
-    pub fn call(&mut self, request: &Request<Body>, mut plan: Plan, body: &Parsed) -> Result<(), Failure> {
+    pub fn call(&mut self, request: &mut Request<Body>, plan: Plan, body: &Parsed) -> Result<(), Failure> {
         if self.refusal.is_some() {
             return Ok(());
         }
-        let span = plan.span.take();
-        let monitor = &self.site.monitor;
-        let will_hold = !self.state.is_empty()
-            || span.is_some()
-            || plan.tasks.iter().any(|(_, task)| matches!(task, Task::Start(_)));
-        if will_hold
-            && self.site.direction == Direction::Ingress
-            && monitor.metrics.held_requests.get() >= monitor.settings.max_held as i64
-        {
-            monitor.metrics.refused(Limit::HeldRequests);
+        let will_hold =
+            || self.inherited > 0 || plan.tasks.iter().any(|(_, task)| matches!(task, Task::Start(_)));
+        if self.site.direction == Direction::Ingress && self.site.monitor.is_at_held_limit() && will_hold() {
+            self.site.monitor.metrics.refused(Limit::HeldRequests);
             return Err(Failure::Overloaded("--max-held"));
         }
+        self.span = Span::new(&self.site, &self.state, plan.was_counted);
         let is_orphan = self.count_orphan(plan.was_counted);
-        let stray_ids = self.step_call(plan, message(request, body), span.is_some() || is_orphan);
-        self.span = span.map(|span| {
+        let (stray_ids, after_refusal) =
+            self.step_call(plan, message(request, body), self.span.is_some() || is_orphan);
+        let is_grpc = self.span.is_some() && self.is_grpc_route() && is_grpc(request.headers());
+        if let Some(span) = &mut self.span {
+            let executions = self
+                .state
+                .tracks
+                .iter()
+                .skip(self.inherited)
+                .map(|track| track.execution)
+                .chain(stray_ids)
+                .collect();
+            let beside = self.parent.as_ref().map_or(&[][..], |child| &child.beside);
             span.enter(
-                &self.site.monitor,
                 &mut self.state,
-                (self.inherited, &stray_ids),
-                message(request, body),
-            )
-        });
+                message(request, body).head,
+                Circumstances { executions, beside, after_refusal },
+            );
+            let mut body = std::mem::take(request.body_mut());
+            span.watch(Side::Call, request.headers(), &mut body, is_grpc);
+            *request.body_mut() = body;
+        }
         Ok(())
     }
 
@@ -193,7 +192,7 @@ impl Exchange {
         let is_framed =
             subjects().any(|(rules, found)| found.is_some_and(|found| rules.program.apis().is_grpc(found)));
         let headers = std::mem::take(request.headers_mut());
-        let captured = match is_framed && crate::net::answer::is_grpc(&headers) {
+        let captured = match is_framed && is_grpc(&headers) {
             true => monitor.capturer.first_message(&mut body, Sender::StreamingClient(stall)).await,
             false => monitor.capturer.whole(&headers, &mut body, Sender::Client(stall)).await,
         };
@@ -218,15 +217,19 @@ impl Exchange {
         self.site.found.is_some()
     }
 
-    /// Returns the ids that `strict` violations got.
-    fn step_call(&mut self, plan: Plan, message: Message, tell_callee: bool) -> SmallVec<[[u8; 8]; 1]> {
+    /// Returns the ids that `strict` violations got, and whether an execution had been refused before.
+    fn step_call(&mut self, plan: Plan, message: Message, tell_callee: bool) -> (Vec<ExecutionId>, bool) {
         let (site, state) = (&self.site, &mut self.state);
         let is_egress = site.direction == Direction::Egress;
         // Held all through, so that two siblings cannot both report the execution's one violation.
         let mut parent = self.parent.as_ref().map(|child| child.parent.frame.lock());
         parent.iter().for_each(|parent| state.share_fate(&parent.state));
-        let is_refused = |task: &Task| matches!(task, Task::Step(place) if state.tracks.get(*place).is_some_and(|track| track.refused));
-        let (mut violations, mut stray_ids) = (Vec::new(), SmallVec::new());
+        let is_refused = |task: &Task| match task {
+            Task::Step(place) => state.tracks.get(*place).is_some_and(|track| track.refused),
+            _ => false,
+        };
+        let (mut violations, mut stray_ids) = (Vec::new(), Vec::new());
+        let after_refusal = state.blame.is_some();
         if plan.tasks.iter().any(|(_, task)| is_refused(task)) {
             self.refusal = state.blame.clone();
         }
@@ -266,7 +269,7 @@ impl Exchange {
         self.refusal = self.refusal.take().or(site.rule(state, violations)).or_else(|| site.fit(state, true));
         self.refusal.iter().for_each(|blame| state.refuse(blame));
         parent.iter_mut().for_each(|parent| parent.state.share_fate(state));
-        stray_ids
+        (stray_ids, after_refusal)
     }
 }
 

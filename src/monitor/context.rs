@@ -119,7 +119,8 @@ impl Exchange {
             Origin::Outside => {}
             Origin::Sent(opened) => self.enter_sent(*opened),
             Origin::Bad(cause) => {
-                self.refusal = self.site.rule(&mut self.state, [Violation::without_policy(cause)])
+                self.has_rejected_state = true;
+                self.refusal = self.site.rule(&mut self.state, [Violation::without_policy(cause)]);
             }
             Origin::Held { parent, threads } => {
                 self.site.trace_id = self.site.trace_id.or(parent.trace_id);

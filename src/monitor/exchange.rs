@@ -3,6 +3,7 @@
 use std::future::{poll_fn, ready};
 use std::sync::Arc;
 use std::task::Poll;
+use std::time::Duration;
 
 use http::{HeaderMap, HeaderValue, Request, Version};
 use policy_lang::{Outcome, Recognised};
@@ -23,11 +24,14 @@ use crate::wire::seal::{self, BadState, Heading};
 use crate::wire::state::{Blame, RequestId, State, Status, Track};
 use crate::wire::trace_id::Ids;
 
+/// The state, the store and three carriers. Making room once saves growing the map twice.
+const ADDED_HEADERS: usize = 5;
+
 pub struct Exchange {
     pub site: Site,
     pub id: RequestId,
     pub is_grpc: bool,
-    cancels_upstream: bool,
+    pub is_http2: bool,
     /// Empty while `hold` has it.
     pub state: State,
     /// How many of the tracks came from the caller. The others started here, and end here.
@@ -44,6 +48,9 @@ pub struct Exchange {
 
     // At ingress.
     pub hold: Option<Hold>,
+    /// What `hold` was, once the service has answered.
+    pub closed: Option<Arc<Held>>,
+    pub has_rejected_state: bool,
     outside: Option<Box<Registration>>,
     pub request_id: Option<Box<HeaderValue>>,
     pub reply_to: Option<(Heading, RequestId)>,
@@ -78,7 +85,7 @@ impl Exchange {
             site: Site { monitor, direction, rules, found, trace_id: None },
             id: RequestId(rand::random()),
             is_grpc: request.version() == Version::HTTP_2 && is_grpc(request.headers()),
-            cancels_upstream: request.version() == Version::HTTP_2,
+            is_http2: request.version() == Version::HTTP_2,
             state: State::default(),
             inherited: 0,
             duties: SmallVec::new(),
@@ -88,6 +95,8 @@ impl Exchange {
             stage: Stage::Arrived,
             upstream: None,
             hold: None,
+            closed: None,
+            has_rejected_state: false,
             outside: None,
             request_id: None,
             reply_to: None,
@@ -95,6 +104,10 @@ impl Exchange {
             expects_state: false,
             hand_back: None,
         })
+    }
+
+    pub fn is_grpc_route(&self) -> bool {
+        self.site.found.is_some_and(|found| self.site.rules.program.apis().is_grpc(found))
     }
 
     /// The future that waits for the service holds the exchange and nothing else, since there may be many.
@@ -125,7 +138,7 @@ impl Exchange {
         onward: &mut impl Onward,
     ) -> Pending {
         let ids = std::mem::take(&mut plan.ids);
-        if let Err(failure) = self.call(&request, plan, body) {
+        if let Err(failure) = self.call(&mut request, plan, body) {
             return Box::pin(ready(self.fail(failure)));
         }
         if let Some(refusal) = &self.refusal {
@@ -159,6 +172,7 @@ impl Exchange {
             self.outside = has_egress.then(|| monitor.registry.add_outside(ids)).flatten().map(Box::new);
             return;
         }
+        let _ = headers.try_reserve(ADDED_HEADERS);
         seal::seal(&self.state, (Heading::ToService, self.id), &monitor.keys.load(), headers);
         let request_id = has_egress
             .then(|| carrier::put(headers, self.id, &monitor.settings.carriers))
@@ -183,8 +197,11 @@ impl Exchange {
             return;
         };
         // HTTP/2 can cancel one request, and the service should hear of it. Its answer then never comes.
-        let upstream = self.upstream.take().filter(|_| !self.cancels_upstream);
-        let (monitor, inherited, span) = (self.site.monitor.clone(), self.inherited, self.span.take());
+        let upstream = self.upstream.take().filter(|_| !self.is_http2);
+        let (site, inherited, span) = (self.site.clone(), self.inherited, self.span.take());
+        // A request that is held only to be recorded is not worth a place that an execution could have.
+        let is_checked = !hold.held.frame.lock().state.tracks.is_empty();
+        let grace = if is_checked { site.monitor.settings.grace } else { Duration::ZERO };
         runtime.spawn(async move {
             let answered = async {
                 let Some(upstream) = upstream else { return std::future::pending().await };
@@ -192,10 +209,11 @@ impl Exchange {
                     std::future::pending().await
                 }
             };
-            let _ = tokio::time::timeout(monitor.settings.grace, answered).await;
-            let mut state = hold.close();
+            let _ = tokio::time::timeout(grace, answered).await;
+            let (mut state, violations) = hold.close();
+            site.rule(&mut state, violations);
             state.mark_lost();
-            span.into_iter().for_each(|span| span.leave(&monitor, &mut state, None));
+            span.into_iter().for_each(|span| span.leave(&mut state, None));
             state.tracks.iter().skip(inherited).for_each(|track| count_verdict(track, Verdict::Cancelled));
         });
     }

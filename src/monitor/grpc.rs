@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 use bytes::Bytes;
 use http::{HeaderMap, Response, StatusCode};
 use hyper::body::{Body as HttpBody, Frame};
-use policy_lang::{Reason, Slots};
+use policy_lang::Slots;
 
 use super::exchange::Exchange;
 use super::reading::{Message, Parsed};
@@ -47,7 +47,11 @@ impl Exchange {
                 Box::new(Reply { exchange: self, body, headers, parsed: Parsed::default(), from_loopback });
             return Response::from_parts(parts, Body::boxed(Watched::Opening(Box::pin(reply.open()))));
         }
-        let status = status_of(&parts.headers).unwrap_or_else(|| grpc_code_of(parts.status));
+        // Only a reply that is one frame can say in its head that all went well.
+        let is_whole = parts.status == StatusCode::OK && body.is_end_stream();
+        let status = status_of(&parts.headers)
+            .filter(|&status| status != 0 || is_whole)
+            .unwrap_or_else(|| grpc_code_of(parts.status));
         self.conclude(Message { head: head(status, &parts.headers, None), body: &Parsed::default() }, false);
         self.refused().map(|refusal| refusal.into_response(true)).unwrap_or_else(|| {
             self.give_back(&mut parts.headers);
@@ -55,7 +59,7 @@ impl Exchange {
         })
     }
 
-    /// Refuses the first message of a stream if a condition on it has failed, whatever else happens.
+    /// Refuses the first message of a stream if a condition on it rules out a good return.
     fn foresee(&mut self, headers: &HeaderMap, body: &Parsed) {
         let (held, parent) = (
             self.hold.as_ref().map(|hold| hold.held.clone()),
@@ -76,18 +80,10 @@ impl Exchange {
                 continue;
             };
             let policy = duty.seen.policy.get();
-            let fault_with = |status| {
-                // Trailers may still bring what the headers lack, so only the message itself can be held against it.
-                let event = Message { head: head(status, headers, None), body }.observe(
-                    &duty.seen,
-                    Slots::ALL,
-                    Some(track),
-                );
-                run.foresee(policy, &event).filter(|fault| policy.is_decided_by_body(fault))
-            };
-            let fault = fault_with(0).filter(|fault| {
-                fault.reason != Reason::UnexpectedEvent || fault_with(code::UNKNOWN).is_some()
-            });
+            // Trailers may still bring what the headers lack, so only the message itself is held against it.
+            let event =
+                Message { head: head(0, headers, None), body }.observe(&duty.seen, Slots::ALL, Some(track));
+            let fault = run.foresee(policy, &event).filter(|fault| policy.is_decided_by_body(fault));
             violations.extend(fault.map(|fault| Violation::at(track, fault)));
         }
         self.refusal = self.site.rule(state, violations);

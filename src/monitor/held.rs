@@ -36,8 +36,8 @@ pub struct Frame {
 pub struct Child {
     pub parent: Arc<Held>,
     pub number: u64,
-    /// How many of the calls before it lie between it and the oldest that was still in flight.
-    pub overlaps: u64,
+    /// For a recording: how many calls back each sibling is that was in flight when it began.
+    pub beside: Box<[u64]>,
 }
 
 impl Held {
@@ -64,9 +64,11 @@ impl Held {
         frame.used_egress = true;
         let mut state = frame.state.for_child();
         frame.state.tape.iter_mut().for_each(|tape| tape.children = tape.children.saturating_add(1));
-        let (number, overlaps) = frame.siblings.get_or_insert_default().begin(&mut state);
+        let siblings = frame.siblings.get_or_insert_default();
+        let beside = if state.tape.is_some() { siblings.in_flight().into() } else { Box::default() };
+        let number = siblings.begin(&mut state);
         drop(frame);
-        (state, Some(Child { parent: self, number, overlaps }))
+        (state, Some(Child { parent: self, number, beside }))
     }
 }
 
@@ -91,16 +93,14 @@ impl Frame {
         self.state.absorb(threaded);
     }
 
-    /// Ends the request. Calls that are still in flight are left out of its state.
-    pub fn close(&mut self) -> State {
+    /// Ends the request. Calls that are still in flight are left out of its state, and a copy stays for them.
+    pub fn close(&mut self) -> (State, Vec<Violation>) {
         self.is_closed = true;
-        match self.siblings.take().filter(|siblings| !siblings.is_empty()) {
-            None => std::mem::take(&mut self.state),
-            Some(siblings) => {
-                siblings.abandon(&mut self.state);
-                self.state.clone()
-            }
-        }
+        let Some(siblings) = self.siblings.take().filter(|siblings| !siblings.is_empty()) else {
+            return (std::mem::take(&mut self.state), Vec::new());
+        };
+        let violations = siblings.abandon(&mut self.state);
+        (self.state.clone(), violations)
     }
 }
 
@@ -142,7 +142,7 @@ pub struct Hold {
 }
 
 impl Hold {
-    pub fn close(self) -> State {
+    pub fn close(self) -> (State, Vec<Violation>) {
         self.held.frame.lock().close()
     }
 }

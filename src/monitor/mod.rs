@@ -96,6 +96,10 @@ impl Monitor {
             (ArcSwap::from_pointee(catalog), ArcSwap::from_pointee(keys), capturer.metrics.clone());
         Monitor { settings, catalog, keys, capturer, recorder, registry: Arc::default(), metrics }
     }
+
+    fn is_at_held_limit(&self) -> bool {
+        self.metrics.held_requests.get() >= self.settings.max_held as i64
+    }
 }
 
 impl Stack for Arc<Monitor> {
@@ -185,7 +189,15 @@ impl<S: Onward> Service<Request<Body>> for Monitored<S> {
         };
         let hosts: SmallVec<[&str; 3]> = match (self.peer.direction, &monitor.settings.service) {
             (Direction::Ingress, Some(service)) => [service.as_str()].into_iter().collect(),
-            _ => authorities(request.uri(), request.headers()).chain(self.peer.tunnel.as_deref()).collect(),
+            // The service goes by `Host`, and egress by the tunnel or the target.
+            (Direction::Ingress, None) => authorities(request.uri(), request.headers()).rev().collect(),
+            (Direction::Egress, _) => self
+                .peer
+                .tunnel
+                .as_deref()
+                .into_iter()
+                .chain(authorities(request.uri(), request.headers()))
+                .collect(),
         };
         let found =
             catalog.current.program.apis().recognise(request.method().as_str(), &hosts, request.uri().path());
@@ -193,7 +205,9 @@ impl<S: Onward> Service<Request<Body>> for Monitored<S> {
             let cause =
                 "the path hides `..` behind an encoded slash, so that servers disagree on which API it is";
             tracing::warn!(api = catalog.current.api_name(found), cause, "a request cannot be checked");
-            if monitor.settings.mode == Mode::Block {
+            if monitor.settings.mode == Mode::Block
+                && !catalog.current.program.policies().iter().all(|policy| policy.options().log)
+            {
                 return Box::pin(std::future::ready(Err(Failure::Refused(StatusCode::BAD_REQUEST, cause))));
             }
         }

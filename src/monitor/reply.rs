@@ -1,6 +1,6 @@
 //! The return: the state that came back, the step, the verdict, and the state that goes back.
 
-use http::{HeaderMap, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use policy_lang::{Outcome, Reason, Side, Slots};
 
 use super::exchange::{Duty, Exchange, Stage, count_verdict};
@@ -8,13 +8,14 @@ use super::reading::{Message, Parsed};
 use super::violation::Violation;
 use crate::extract::Head;
 use crate::extract::capture::{Captured, Sender};
-use crate::metrics::Verdict;
-use crate::net::answer::{Answer, code};
+use crate::metrics::{NO_POLICY, Verdict, action};
+use crate::net::answer::{self, Answer, code};
 use crate::net::forward::Remote;
 use crate::net::{Body, Direction, Failure};
 use crate::wire::carrier::{self, Carrier};
 use crate::wire::seal::{self, BadState, Heading, Opened};
-use crate::wire::state::State;
+use crate::wire::state::{Blame, State, Status};
+use crate::wire::{self, Present, REJECTED};
 
 /// The `status` of a call that its caller gave up on.
 const CLIENT_CLOSED_REQUEST: u16 = 499;
@@ -34,7 +35,10 @@ impl Exchange {
         {
             carrier::restore_request_id(&mut head.headers, self.request_id.as_deref());
         }
-        if self.is_grpc {
+        let is_grpc = self.is_grpc_reply(&head.headers);
+        let has_messages = is_grpc && answer::is_grpc(&head.headers);
+        self.span.iter_mut().for_each(|span| span.watch(Side::Ret, &head.headers, &mut body, has_messages));
+        if is_grpc {
             return Ok(self.reply_grpc(Response::from_parts(head, body), from_loopback));
         }
         self.take_back(&mut head.headers, from_loopback, true);
@@ -46,31 +50,43 @@ impl Exchange {
             }
         }
         let status = head.status.as_u16();
-        let seen = Head::Ret {
-            status,
-            ok: status < 400,
-            headers: &head.headers,
-            trailers: body.trailers_mut().map(|trailers| &*trailers),
-        };
+        let seen = Head::Ret { status, ok: status < 400, headers: &head.headers, trailers: None };
         self.conclude(Message { head: seen, body: &parsed }, false);
         if let Some(refusal) = self.refused() {
-            return Ok(refusal.into_response(false));
+            return Ok(refusal.into_response(self.is_grpc));
         }
         self.give_back(&mut head.headers);
         Ok(Response::from_parts(head, body))
     }
 
+    /// A client chooses its content type, so that alone must not decide how a reply is judged.
+    fn is_grpc_reply(&self, headers: &HeaderMap) -> bool {
+        let says_so = self.is_http2 && answer::is_grpc(headers);
+        match self.site.found {
+            None => says_so,
+            Some(_) if self.is_grpc_route() => says_so || self.is_grpc,
+            Some(_) => says_so && self.is_grpc,
+        }
+    }
+
     pub fn parse_reply(&self, headers: &HeaderMap, captured: &Captured) -> Parsed {
-        let recorded = self.span.iter().map(|span| span.subject());
-        let subjects = self.duties.iter().map(|duty| duty.seen.subject()).chain(recorded);
+        let subjects = self.duties.iter().map(|duty| duty.seen.subject());
         Parsed::new(subjects, (Side::Ret, headers), captured, self.site.monitor.capturer.limit)
     }
 
     /// Takes the state out of a response. `is_last` when no trailers can bring it any more.
     pub fn take_back(&mut self, headers: &mut HeaderMap, from_loopback: bool, is_last: bool) {
         let was_sent = self.hold.is_some() || self.state.counted.is_some();
-        let opened = was_sent.then(|| self.site.monitor.open(headers, from_loopback)).flatten();
-        crate::wire::clear_response(headers);
+        let has_own = Present::in_headers(headers).own;
+        let opened = (was_sent && has_own).then(|| self.site.monitor.open(headers, from_loopback)).flatten();
+        if has_own {
+            headers
+                .remove(REJECTED)
+                .filter(|_| was_sent)
+                .into_iter()
+                .for_each(|action| self.was_rejected(action == "blocked"));
+            wire::clear_response(headers);
+        }
         match (opened, &self.hold) {
             (Some(Err(cause)), _) => self.bad_state = Some(cause),
             (Some(Ok(Opened { heading: Heading::BackToService, request, state, .. })), Some(hold))
@@ -92,10 +108,23 @@ impl Exchange {
         }
     }
 
-    /// Whether a duty, or the recording, has a use for the response's body.
+    /// A sidecar further on could not open the state, and has counted that. Anyone can claim so, which is
+    /// why checking goes on unless the call was blocked.
+    fn was_rejected(&mut self, was_blocked: bool) {
+        let mut frame = self.hold.as_ref().map(|hold| hold.held.frame.lock());
+        let state = frame.as_mut().map_or(&mut self.state, |frame| &mut frame.state);
+        state.mark_lost();
+        if let Some(track) = state.tracks.first().filter(|_| was_blocked) {
+            let blame =
+                Blame { policy: NO_POLICY.into(), reason: Reason::BadState, execution: track.execution };
+            state.tracks.iter_mut().for_each(|track| track.status = Status::Violated);
+            state.refuse(&blame);
+        }
+    }
+
+    /// Whether a duty has a use for the response's body.
     pub fn wants_body(&self, needs: impl Fn(&Duty) -> Slots) -> bool {
-        self.span.as_ref().is_some_and(|span| span.reads_body(Side::Ret))
-            || self.duties.iter().any(|duty| duty.seen.reads_body(Side::Ret, needs(duty)))
+        self.duties.iter().any(|duty| duty.seen.reads_body(Side::Ret, needs(duty)))
     }
 
     /// Decided under one lock, so that no call can return in between and change what is needed.
@@ -113,22 +142,27 @@ impl Exchange {
         if is_needed(&frame.state) {
             return true;
         }
-        let state = frame.close();
+        let closed = frame.close();
         drop(frame);
-        (self.state, self.hold) = (state, None);
+        self.take_closed(closed);
         false
+    }
+
+    fn take_closed(&mut self, (mut state, violations): (State, Vec<Violation>)) {
+        self.refusal = self.refusal.take().or(self.site.rule(&mut state, violations));
+        (self.state, self.closed) = (state, self.hold.take().map(|hold| hold.held));
     }
 
     /// Takes the return. Afterwards `refusal` says whether the response may go on.
     pub fn conclude(&mut self, message: Message, caller_is_gone: bool) {
         self.stage = Stage::Concluded;
-        if let Some(hold) = self.hold.take() {
-            self.state = hold.close();
+        if let Some(closed) = self.hold.as_ref().map(|hold| hold.held.frame.lock().close()) {
+            self.take_closed(closed);
         }
         let (site, state, child) = (&self.site, &mut self.state, self.parent.take());
-        self.span.take().into_iter().for_each(|span| span.leave(&site.monitor, state, Some(message)));
         let mut parent = child.as_ref().map(|child| child.parent.frame.lock());
         parent.iter().for_each(|parent| state.share_fate(&parent.state));
+        self.span.take().into_iter().for_each(|span| span.leave(state, Some(message.head)));
         if self.duties.iter().any(|duty| state.tracks.get(duty.track).is_some_and(|track| track.refused)) {
             self.refusal = self.refusal.take().or_else(|| state.blame.clone());
         }
@@ -162,8 +196,10 @@ impl Exchange {
             };
             state.tracks.get(duty.track).into_iter().for_each(|track| count_verdict(track, best));
         }
-        state.tracks.truncate(self.inherited);
         let mut blame = site.rule(state, violations);
+        // For the calls that are still in flight.
+        self.closed.take().iter().for_each(|held| held.frame.lock().state.share_fate(state));
+        state.tracks.truncate(self.inherited);
         if let (Some(parent), Some(child)) = (&mut parent, &child) {
             let violations = parent.end_child(child.number, std::mem::take(state));
             blame = blame.or(site.rule(&mut parent.state, violations));
@@ -176,6 +212,9 @@ impl Exchange {
     /// Puts in a response what the caller needs to go on.
     pub fn give_back(&self, headers: &mut HeaderMap) {
         Exchange::hand_back(self.hand_back, headers);
+        if self.has_rejected_state {
+            headers.insert(REJECTED, HeaderValue::from_static(action(self.site.blocks(None))));
+        }
         if let Some(reply_to) = self.reply_to.filter(|_| !self.state.is_empty()) {
             seal::seal(&self.state, reply_to, &self.site.monitor.keys.load(), headers);
         }

@@ -1,128 +1,202 @@
 //! Gives each counted request its place in a recorded call tree, and writes its two events.
 //!
 //! Every sidecar keeps the places up, so that a tree which passes one that does not record shows a gap.
+//! Bodies are copied as they flow, since recording must never make a message wait.
 
 use std::sync::Arc;
 
+use http::HeaderMap;
+use parking_lot::Mutex;
 use policy_lang::{Api, Recognised, Side, Value};
 use serde_json::{Map, json};
 
 use super::Monitor;
-use super::reading::Message;
+use super::reading::{Message, Parsed};
 use super::violation::Site;
 use crate::catalog::Rules;
+use crate::extract::Head;
+use crate::net::Body;
 use crate::wire::keys::Key;
 use crate::wire::state::{ExecutionId, State, Tape};
 
+type Keys = Map<String, serde_json::Value>;
+
 /// One request of a tree.
 pub struct Span {
-    rules: Arc<Rules>,
-    found: Option<Recognised>,
     own: Tape,
-    overlaps: u64,
     /// The caller's place, with this call counted.
     outer: Option<Box<Tape>>,
-    /// `None` when this sidecar writes nothing of it.
-    key: Option<Arc<Key>>,
+    /// `None` when this sidecar writes nothing of it, and once an event is out of its hands.
+    call: Option<Arc<Mutex<Entry>>>,
+    ret: Option<Arc<Mutex<Entry>>>,
+}
+
+/// One event in the making. It is written when both its span and its body have let go of it.
+struct Entry {
+    monitor: Arc<Monitor>,
+    rules: Arc<Rules>,
+    found: Option<Recognised>,
+    side: Side,
+    key: Arc<Key>,
+    salt: [u8; 8],
+    keys: Keys,
+    fields: Keys,
+    unreadable: Vec<String>,
+    is_dropped: bool,
+}
+
+/// What is known of a call besides its message.
+pub struct Circumstances<'c> {
+    /// The ids that log lines may name it by.
+    pub executions: Vec<ExecutionId>,
+    /// How many calls back each sibling is that was in flight when it began.
+    pub beside: &'c [u64],
+    pub after_refusal: bool,
 }
 
 impl Span {
     /// `None` when the request has no place, or has got it from the caller's sidecar.
-    pub fn new(site: &Site, state: &State, was_counted: bool, overlaps: u64) -> Option<Box<Span>> {
-        let recorder = site.monitor.recorder.as_ref();
+    pub fn new(site: &Site, state: &State, was_counted: bool) -> Option<Box<Span>> {
+        let (monitor, recorder) = (&site.monitor, site.monitor.recorder.as_ref());
         let (trace, key, sampled) = match (&state.tape, recorder) {
             (Some(tape), _) if tape.sampled && !was_counted => (tape.trace, tape.key, true),
             (None, Some(recorder)) if site.found.is_some() => {
-                (rand::random(), site.monitor.keys.load().sealing.id, recorder.samples())
+                (rand::random(), monitor.keys.load().sealing.id, recorder.samples())
             }
             _ => return None,
         };
         let own = Tape { trace, key, sampled, span: rand::random(), children: 0, lost: false };
-        let key = recorder.filter(|_| sampled).and_then(|_| site.monitor.keys.load().find(key).cloned());
-        Some(Box::new(Span { rules: site.rules.clone(), found: site.found, own, overlaps, outer: None, key }))
+        let key = recorder.filter(|_| sampled).and_then(|_| monitor.keys.load().find(key).cloned());
+        let entry = |side: Side| {
+            let (monitor, rules, found, key) =
+                (monitor.clone(), site.rules.clone(), site.found, key.clone()?);
+            let named = [
+                ("trace".into(), hex::encode(trace)),
+                (side.to_string(), rules.api_name(found).into()),
+                ("span".into(), hex::encode(own.span)),
+            ];
+            let (keys, fields) =
+                (named.into_iter().map(|(key, text)| (key, text.into())).collect(), Map::new());
+            Some(Arc::new(Mutex::new(Entry {
+                monitor,
+                rules,
+                found,
+                side,
+                key,
+                salt: trace,
+                keys,
+                fields,
+                unreadable: Vec::new(),
+                is_dropped: false,
+            })))
+        };
+        Some(Box::new(Span { call: entry(Side::Call), ret: entry(Side::Ret), own, outer: None }))
     }
 
-    pub fn subject(&self) -> (&Arc<Rules>, Option<Recognised>) {
-        (&self.rules, self.found)
-    }
-
-    pub fn reads_body(&self, side: Side) -> bool {
-        self.key.is_some() && self.rules.api(self.found).reader(side).has_fields()
-    }
-
-    /// Writes the call, with the ids that log lines may name it by: those of new tracks, and `strays`.
-    pub fn enter(
-        mut self: Box<Self>,
-        monitor: &Monitor,
-        state: &mut State,
-        (inherited, strays): (usize, &[ExecutionId]),
-        call: Message,
-    ) -> Box<Span> {
+    /// Takes the call's place in `state`.
+    pub fn enter(&mut self, state: &mut State, head: Head, facts: Circumstances) {
         self.outer = state.tape.replace(Box::new(self.own.clone()));
-        let mut extra = Map::new();
-        if let Some(outer) = &mut self.outer {
-            extra.extend([
-                ("parent".into(), hex::encode(outer.span).into()),
-                ("seq".into(), outer.children.into()),
-            ]);
-            extra.extend((self.overlaps > 0).then(|| ("overlaps".into(), self.overlaps.into())));
+        let place = self.outer.as_mut().map(|outer| {
             outer.children = outer.children.saturating_add(1);
+            (hex::encode(outer.span), outer.children - 1)
+        });
+        let Some(call) = &self.call else { return };
+        let executions: Vec<String> = facts.executions.iter().map(hex::encode).collect();
+        call.lock().add_head(
+            Some(head),
+            [
+                ("parent", place.as_ref().map(|(parent, _)| json!(parent))),
+                ("seq", place.map(|(_, seq)| json!(seq))),
+                ("beside", (!facts.beside.is_empty()).then(|| json!(facts.beside))),
+                ("executions", (!executions.is_empty()).then(|| json!(executions))),
+                ("after_refusal", facts.after_refusal.then_some(json!(true))),
+            ],
+        );
+    }
+
+    /// Reads the fields of `body` as it goes by. `is_grpc` when it is made of gRPC messages.
+    pub fn watch(&mut self, side: Side, headers: &HeaderMap, body: &mut Body, is_grpc: bool) {
+        let Some(shared) = (if side == Side::Call { self.call.take() } else { self.ret.clone() }) else {
+            return;
+        };
+        let (entry, headers) = (shared.lock(), headers.clone());
+        let (monitor, rules, found) = (entry.monitor.clone(), entry.rules.clone(), entry.found);
+        drop(entry);
+        if !rules.api(found).reader(side).has_fields() {
+            return;
         }
-        let started = state.tracks.iter().skip(inherited).map(|track| &track.execution);
-        let executions: Vec<String> = started.chain(strays).map(hex::encode).collect();
-        extra.extend((!executions.is_empty()).then(|| ("executions".into(), executions.into())));
-        self.write(monitor, Side::Call, Some(call), extra);
-        self
+        let limit = monitor.capturer.limit;
+        monitor.capturer.tee(
+            body,
+            is_grpc,
+            Box::new(move |captured| {
+                let Some(captured) = captured else { return shared.lock().is_dropped = true };
+                let values = rules.api(found).reader(side).read(&headers, &captured, limit);
+                shared
+                    .lock()
+                    .add_fields(true, |place| values.get(place).map_or(Value::Absent, Value::as_borrowed));
+            }),
+        );
     }
 
-    /// Writes the return, if there was one to see, and goes back to the caller's place.
-    pub fn leave(mut self, monitor: &Monitor, state: &mut State, ret: Option<Message>) {
+    /// Takes the return, if there was one to see, and goes back to the caller's place.
+    pub fn leave(mut self, state: &mut State, head: Option<Head>) {
         let own = std::mem::replace(&mut state.tape, self.outer.take());
-        let mut extra =
-            Map::from_iter([("children".into(), own.as_ref().map_or(0, |own| own.children).into())]);
-        extra.extend(own.is_none_or(|own| own.lost).then(|| ("lost".into(), true.into())));
-        self.write(monitor, Side::Ret, ret, extra);
+        let Some(ret) = &self.ret else { return };
+        ret.lock().add_head(
+            head,
+            [
+                ("children", Some(json!(own.as_ref().map_or(0, |own| own.children)))),
+                ("lost", own.is_none_or(|own| own.lost).then_some(json!(true))),
+                ("after_refusal", state.blame.is_some().then_some(json!(true))),
+            ],
+        );
+    }
+}
+
+impl Entry {
+    fn add_head<const N: usize>(&mut self, head: Option<Head>, keys: [(&str, Option<serde_json::Value>); N]) {
+        self.keys.extend(keys.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))));
+        let (Some(head), rules, found) = (head, self.rules.clone(), self.found) else { return };
+        if found.is_none() && self.side == Side::Ret {
+            self.fields.insert("ok".into(), head.ok().to_string().into());
+        }
+        let body = Parsed::default();
+        self.add_fields(false, |place| Message { head, body: &body }.value((&rules, found), place));
     }
 
-    fn write(
-        &self,
-        monitor: &Monitor,
-        side: Side,
-        message: Option<Message>,
-        extra: Map<String, serde_json::Value>,
-    ) {
-        let (Some(recorder), Some(key)) = (&monitor.recorder, &self.key) else { return };
-        let (mut fields, mut unreadable) = (Map::new(), Vec::new());
+    fn add_fields<'v>(&mut self, in_body: bool, value: impl Fn(usize) -> Value<'v>) {
         let declared =
-            self.found.map_or(&[][..], |found| self.rules.program.apis().get(found.api).fields(side));
-        for (message, (place, field)) in message.into_iter().cycle().zip(declared.iter().enumerate()) {
+            self.found.map_or(&[][..], |found| self.rules.program.apis().get(found.api).fields(self.side));
+        for (place, field) in
+            declared.iter().enumerate().filter(|(_, field)| field.source.reads_body() == in_body)
+        {
             let is_public =
-                |text: &[u8]| (side == Side::Ret && place <= Api::OK) || self.rules.names_constant(text);
-            let text = match message.value(self.subject(), place) {
+                |text: &[u8]| (self.side == Side::Ret && place <= Api::OK) || self.rules.names_constant(text);
+            let text = match value(place) {
                 Value::Absent => continue,
                 Value::Unreadable => {
-                    unreadable.push(field.name.as_str());
+                    self.unreadable.push(field.name.clone());
                     continue;
                 }
                 Value::Text(text) if is_public(&text) => String::from_utf8_lossy(&text).into_owned(),
-                Value::Text(text) => format!("#{}", hex::encode(key.digest(&self.own.trace, &text))),
+                Value::Text(text) => format!("#{}", hex::encode(self.key.digest(&self.salt, &text))),
             };
-            fields.insert(field.name.clone(), text.into());
+            self.fields.insert(field.name.clone(), text.into());
         }
-        if let (None, Side::Ret, Some(message)) = (self.found, side, message) {
-            fields.insert("ok".into(), message.head.ok().to_string().into());
+    }
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        let mut line = std::mem::take(&mut self.keys);
+        line.insert("fields".into(), std::mem::take(&mut self.fields).into());
+        line.extend((!self.unreadable.is_empty()).then(|| ("unreadable".into(), json!(self.unreadable))));
+        match &self.monitor.recorder {
+            Some(recorder) if !self.is_dropped => {
+                recorder.write(format!("{}\n", serde_json::Value::Object(line)))
+            }
+            _ => self.monitor.metrics.dropped_records.inc(),
         }
-        let mut line = Map::from_iter([
-            ("trace".into(), hex::encode(self.own.trace).into()),
-            (side.to_string(), self.rules.api_name(self.found).into()),
-            ("fields".into(), fields.into()),
-            ("span".into(), hex::encode(self.own.span).into()),
-        ]);
-        line.extend(
-            extra
-                .into_iter()
-                .chain((!unreadable.is_empty()).then(|| ("unreadable".into(), json!(unreadable)))),
-        );
-        recorder.write(format!("{}\n", serde_json::Value::Object(line)));
     }
 }

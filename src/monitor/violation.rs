@@ -70,6 +70,7 @@ impl Violation {
 }
 
 /// The request that a sidecar is looking at.
+#[derive(Clone)]
 pub struct Site {
     pub monitor: Arc<Monitor>,
     pub direction: Direction,

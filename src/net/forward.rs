@@ -57,6 +57,14 @@ impl Upstreams {
         }
     }
 
+    /// Whether a connection to `address` is kept, which shows that it serves HTTP.
+    pub(super) fn has_idle(&self, address: &Address) -> bool {
+        self.pools
+            .lock()
+            .get(&Target { address: address.clone(), tls_name: None })
+            .is_some_and(|pool| pool.has_idle())
+    }
+
     /// Closes idle connections, for as long as the sidecar runs.
     pub async fn sweep(self: Arc<Self>, idle: Duration) {
         loop {
@@ -164,6 +172,7 @@ impl Link {
         let destination = self.route(&request)?;
         let target = &destination.target;
         let mut result = if request.version() == Version::HTTP_2 {
+            add_authority(&mut request, &target.address);
             Box::pin(destination.http2.send(request, || self.dial(&destination, true))).await
         } else {
             let offers_upgrade = request.headers().contains_key(UPGRADE);
@@ -197,6 +206,19 @@ impl Link {
             );
         }
         result
+    }
+}
+
+/// An intermediary such as nginx may send `Host` alone, but h2 sends nothing without `:authority`.
+fn add_authority(request: &mut Request<Body>, address: &Address) {
+    if request.uri().authority().is_none() {
+        let host = authorities(request.uri(), request.headers())
+            .next()
+            .map_or_else(|| address.to_string(), str::to_owned);
+        let target = request.uri().path_and_query().map_or("/", |target| target.as_str());
+        if let Ok(uri) = Uri::builder().scheme(Scheme::HTTP).authority(host).path_and_query(target).build() {
+            *request.uri_mut() = uri;
+        }
     }
 }
 

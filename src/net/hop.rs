@@ -1,8 +1,8 @@
 //! What belongs to one hop and must not travel on. It is removed before the monitor looks at a message,
 //! so that the monitor and the service see the same one.
 
-use http::header::{CONNECTION, CONTENT_LENGTH, HOST, PROXY_AUTHORIZATION, TE, TRANSFER_ENCODING, UPGRADE};
-use http::{HeaderMap, HeaderName, HeaderValue, Request, StatusCode, Version};
+use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRANSFER_ENCODING, UPGRADE};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Version};
 use smallvec::SmallVec;
 
 use super::Failure;
@@ -19,6 +19,15 @@ fn list<'h>(headers: &'h HeaderMap, name: &HeaderName) -> impl Iterator<Item = &
 /// Checks a request's framing and strips it. Returns whether it still offers an upgrade.
 pub fn prepare_request<B>(request: &mut Request<B>) -> Result<bool, Failure> {
     let version = request.version();
+    if request.uri().authority().is_some()
+        && request.uri().scheme().is_none()
+        && request.method() != Method::CONNECT
+    {
+        return Err(Failure::Refused(
+            StatusCode::BAD_REQUEST,
+            "the request's target is neither a path nor a URL",
+        ));
+    }
     let headers = request.headers_mut();
     if headers.get_all(HOST).iter().nth(1).is_some() {
         return Err(Failure::Refused(StatusCode::BAD_REQUEST, "the request has two Host headers"));
@@ -26,10 +35,7 @@ pub fn prepare_request<B>(request: &mut Request<B>) -> Result<bool, Failure> {
     if !has_hop_headers(headers) {
         return Ok(false);
     }
-    if list(headers, &TRANSFER_ENCODING)
-        .zip(0..)
-        .any(|(coding, at)| at > 0 || !coding.eq_ignore_ascii_case(b"chunked"))
-    {
+    if has_other_coding(headers) {
         return Err(Failure::Refused(
             StatusCode::NOT_IMPLEMENTED,
             "the only transfer coding supported is chunked",
@@ -51,19 +57,37 @@ pub fn prepare_response(
     upgrade_offered: bool,
 ) -> Result<(), Failure> {
     let switches = status == StatusCode::SWITCHING_PROTOCOLS;
-    let upgrade = if switches { tunnelled_protocols(headers) } else { None };
+    let upgrade =
+        if switches || status == StatusCode::UPGRADE_REQUIRED { tunnelled_protocols(headers) } else { None };
     if switches && !(upgrade_offered && upgrade.is_some()) {
         return Err(Failure::Lost("the service switched to a protocol that was not offered".into()));
     }
     if has_hop_headers(headers) {
+        if has_other_coding(headers) {
+            return Err(Failure::Lost("the service used a transfer coding other than chunked".into()));
+        }
         strip(headers, upgrade);
+    }
+    // hyper has checked that they agree, and would refuse to send them as they are.
+    let repeated =
+        list(headers, &CONTENT_LENGTH).nth(1).and_then(|length| HeaderValue::from_bytes(length).ok());
+    if let Some(length) = repeated {
+        headers.insert(CONTENT_LENGTH, length);
     }
     Ok(())
 }
 
+fn has_other_coding(headers: &HeaderMap) -> bool {
+    list(headers, &TRANSFER_ENCODING)
+        .zip(0..)
+        .any(|(coding, at)| at > 0 || !coding.eq_ignore_ascii_case(b"chunked"))
+}
+
 fn is_hop_header(name: &HeaderName) -> bool {
-    [CONNECTION, UPGRADE, TE, PROXY_AUTHORIZATION].contains(name)
-        || matches!(name.as_str(), "keep-alive" | "proxy-connection")
+    matches!(
+        name.as_str(),
+        "connection" | "upgrade" | "te" | "proxy-authorization" | "keep-alive" | "proxy-connection"
+    )
 }
 
 fn has_hop_headers(headers: &HeaderMap) -> bool {

@@ -132,9 +132,13 @@ impl Pool {
     }
 
     /// The most recently used connection, which is the least likely to have timed out.
+    /// If it has closed, hyper reads that before it writes, and hands the request back.
     fn take(&self) -> Option<Connection> {
-        std::iter::from_fn(|| self.idle.lock().pop())
-            .find_map(|mut connection| connection.is_still_open().then_some(connection))
+        self.idle.lock().pop()
+    }
+
+    pub fn has_idle(&self) -> bool {
+        !self.idle.lock().is_empty()
     }
 
     fn put(&self, connection: Connection) {

@@ -15,7 +15,7 @@ use super::{Body, Failure, MAX_HEAD_BYTES};
 pub const STREAM_WINDOW: u32 = 256 << 10;
 pub const CONNECTION_WINDOW: u32 = 32 << 20;
 pub const SEND_BUFFER: usize = 64 << 10;
-/// How often a request is sent when the service refuses it, or its connection breaks.
+/// How often a request is sent when the service refuses to take it.
 const ATTEMPTS: usize = 8;
 /// How often when connections close ahead of it in good order. A service may take one stream on each.
 const ATTEMPTS_PAST_GOAWAY: usize = 256;
@@ -33,7 +33,9 @@ impl Channel {
     where
         F: Future<Output = Result<Stream, Failure>>,
     {
-        let is_idempotent = request.method().is_idempotent();
+        // A connection that breaks may have carried the request. A GOAWAY can get lost in the reset that follows it.
+        let mut repeats =
+            0..if request.method().is_safe() { 4 } else { u8::from(request.method().is_idempotent()) };
         let (mut request, spare) = Spare::of(request);
         let mut spent = None;
         let (mut attempts, mut attempts_past_goaway) = (1..ATTEMPTS, 1..ATTEMPTS_PAST_GOAWAY);
@@ -48,15 +50,17 @@ impl Channel {
             let was_refused = remote.is_some_and(|h2| h2.reason() == Some(h2::Reason::REFUSED_STREAM));
             let is_past_goaway =
                 remote.is_some_and(|h2| h2.is_go_away() && h2.reason() == Some(h2::Reason::NO_ERROR));
-            let was_stale = is_idempotent && h2.is_none_or(h2::Error::is_io) && !error.error().is_user();
+            let was_stale = h2.is_none_or(h2::Error::is_io) && !error.error().is_user();
             let unsent = error.take_message();
             let attempt = if is_past_goaway || unsent.is_some() {
                 attempts_past_goaway.next()
             } else {
                 attempts.next()
             };
-            let again =
-                unsent.or_else(|| (was_refused || is_past_goaway || was_stale).then(|| spare.again())?);
+            let again = unsent.or_else(|| {
+                (was_refused || is_past_goaway || (was_stale && repeats.next().is_some()))
+                    .then(|| spare.again())?
+            });
             request = attempt.and(again).ok_or_else(|| Failure::upstream(error.error()))?;
             spent = (!was_refused).then_some(number);
         }

@@ -82,7 +82,13 @@ pub struct Timeouts {
 }
 
 /// The names that a request gives its destination: in its target, and in `Host`.
-pub fn authorities<'a>(uri: &'a http::Uri, headers: &'a http::HeaderMap) -> impl Iterator<Item = &'a str> {
-    let host = std::iter::once_with(|| headers.get(http::header::HOST)?.to_str().ok()).flatten();
+pub fn authorities<'a>(
+    uri: &'a http::Uri,
+    headers: &'a http::HeaderMap,
+) -> impl DoubleEndedIterator<Item = &'a str> {
+    let host = std::iter::once_with(|| {
+        Some(headers.get(http::header::HOST)?.as_bytes().utf8_chunks().next()?.valid())
+    })
+    .flatten();
     uri.authority().map(http::uri::Authority::as_str).into_iter().chain(host)
 }

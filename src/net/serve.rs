@@ -7,7 +7,8 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Instant;
 
-use http::{Method, Request, Response, StatusCode, Version};
+use http::header::{CONNECTION, CONTENT_LENGTH};
+use http::{HeaderValue, Method, Request, Response, StatusCode, Version};
 use hyper::body::Incoming;
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
@@ -228,7 +229,7 @@ impl<S: Stack> Session<S> {
         let (started, in_flight) = (Instant::now(), self.activity.begin());
         let mut request = request.map(Body::from);
         let grpc = request.version() == Version::HTTP_2 && is_grpc(request.headers());
-        let mut client_upgrade = None;
+        let (mut client_upgrade, is_http_10) = (None, request.version() == Version::HTTP_10);
         let pending: Pending = match hop::prepare_request(&mut request) {
             _ if request.method() == Method::CONNECT => Box::pin(self.clone().connect(request)),
             Ok(offers_upgrade) => {
@@ -253,6 +254,10 @@ impl<S: Stack> Session<S> {
                 client_upgrade.filter(|_| response.status() == StatusCode::SWITCHING_PROTOCOLS)
             {
                 *self.tunnel.lock() = Some((client, Tunnel::Upgraded(hyper::upgrade::on(&mut response))));
+            }
+            if is_http_10 && !response.headers().contains_key(CONTENT_LENGTH) {
+                // Only the close can end its body, and hyper would promise to keep the connection.
+                response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
             }
             traffic.count(response.status(), started.elapsed());
             response.body_mut().hold(in_flight);

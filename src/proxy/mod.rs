@@ -67,6 +67,9 @@ fn load_catalog(
             "a policy may not say what was meant"
         );
     }
+    if program.policies().is_empty() {
+        tracing::warn!("the files hold no policy, so nothing is checked");
+    }
     Catalog::new(program, earlier, metrics)
 }
 
@@ -254,7 +257,7 @@ async fn finish(drain: &Drain, metrics: &Metrics, grace: Duration) {
     tracing::info!("stopping");
     drain.begin();
     let idle = async {
-        while !drain.is_idle() || metrics.traffic.egress.in_flight.get() > 0 {
+        while !drain.is_idle() || metrics.traffic.egress.in_flight.get() + metrics.held_requests.get() > 0 {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };

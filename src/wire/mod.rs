@@ -13,6 +13,8 @@ use http::{HeaderMap, HeaderName};
 pub const STATE: HeaderName = HeaderName::from_static("x-safenom-state");
 pub const STORE: HeaderName = HeaderName::from_static("x-safenom-store");
 pub const CTX: HeaderName = HeaderName::from_static("x-safenom-ctx");
+/// On the response to a request whose state could not be opened: `blocked` or `logged`.
+pub const REJECTED: HeaderName = HeaderName::from_static("x-safenom-rejected");
 pub const VIOLATION: HeaderName = HeaderName::from_static("x-safenom-violation");
 
 /// Which kinds of header a message has. One pass over its names is cheaper than a look-up for each.

@@ -70,7 +70,7 @@ fn check_gives_sizes_or_errors_as_text_and_json() {
         folder
             .safenom("check p.snom . ./p.snom")
             .out
-            .starts_with("own_rows: 8 states (3 in the transducer), 1 register, 130 bytes of headers\n")
+            .starts_with("own_rows: 6 states (3 in the transducer), 1 register, 130 bytes of headers\n")
     );
     let report = &folder.safenom("check p.snom --format json").json_lines()[0];
     assert_eq!((&report["ok"], &report["policies"][0]["registers"]), (&true.into(), &1.into()));

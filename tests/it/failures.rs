@@ -2,7 +2,7 @@
 
 use crate::support::http::{Message, Server, ask, dead_port};
 use crate::support::mesh::{ONE_READ, OWN_ROWS, front};
-use crate::support::process::Sidecar;
+use crate::support::process::{Folder, Sidecar};
 use crate::support::rig::{Rig, finish, read_for};
 use crate::support::wait_for;
 
@@ -103,7 +103,7 @@ fn an_answer_with_a_call_in_flight_is_checked_against_what_has_returned() {
         let (client, pending) = rig.begin(&front("ann"));
         let call = rig.begin_call(&read_for(&pending, "ann"));
         assert_eq!((finish((client, pending)).as_str(), rig.sidecar.verdicts()), (outcome, vec![verdict]));
-        assert_eq!(finish(call), "200");
+        assert_eq!((finish(call).as_str(), rig.sidecar.violations()), (outcome, u64::from(outcome != "200")));
         rig.sidecar.wait_until_nothing_is_held();
     }
 }
@@ -157,4 +157,19 @@ fn a_reply_that_breaks_off_while_it_is_read_is_a_failed_return() {
     drop(pending);
     assert_eq!((client.read().status(), rig.sidecar.verdicts()), (502, vec!["unverifiable"]));
     rig.sidecar.wait_until_nothing_is_held();
+}
+
+#[test]
+fn state_that_the_callee_cannot_open_does_not_end_satisfied() {
+    let db = Server::echo();
+    for (mode, outcome, verdict) in [("block", "bad_state", "violated"), ("log", "200", "unverifiable")] {
+        let folder = Folder::with_policy(ONE_READ);
+        folder.write("mesh.key", "e".repeat(64));
+        let callee = Sidecar::start_in(folder.into(), &format!("--upstream {} --mode {mode}", db.address));
+        let rig = Rig::start(ONE_READ, &format!("--route other={}", callee.ingress));
+        let (client, pending) = rig.begin(&front("ann"));
+        assert_eq!(rig.refusal(&pending.call("GET http://other/read").with("x-user", "ann")), outcome);
+        assert_eq!((finish((client, pending)).as_str(), rig.sidecar.verdicts()), (outcome, vec![verdict]));
+        assert_eq!([&rig.sidecar, &callee].map(Sidecar::violations), [0, 1]);
+    }
 }

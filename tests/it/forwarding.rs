@@ -371,3 +371,28 @@ fn a_gibibyte_passes_each_way_in_flat_memory() {
     drain(&mut client);
     assert!(sidecar.peak_memory() - before < 16 << 20);
 }
+
+#[test]
+fn odd_responses_get_one_reading_or_a_502() {
+    each_way(|mut client, service| {
+        for (head, status, header) in [
+            ("200 OK\r\nContent-Length: 0, 0", 200, Some(("content-length", "0"))),
+            (
+                "426 No\r\nConnection: Upgrade\r\nUpgrade: websocket\r\nContent-Length: 0",
+                426,
+                Some(("upgrade", "websocket")),
+            ),
+            ("200 OK\r\nTransfer-Encoding: gzip, chunked", 502, None),
+        ] {
+            client.send(&get());
+            service.next().connection.write(format!("HTTP/1.1 {head}\r\nConnection: close\r\n\r\n"));
+            let response = client.read();
+            assert!(
+                response.status() == status
+                    && header.is_none_or(|(name, value)| response.all(name) == [value]),
+                "{response:?}"
+            );
+        }
+        assert_eq!(client.send(&Message::request("GET word")).read().status(), 400);
+    });
+}

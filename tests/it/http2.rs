@@ -20,10 +20,10 @@ const SCHEMA: &str = r#"syntax = "proto3"; package t; message M { string user = 
 const POLICY: &str = r#"import "t.proto"
     api One = grpc "t.S/One" { call user = proto "user" ret correct = proto "correct" }
     api Many = grpc "t.S/Many" { call user = proto "user" ret user = proto "user" }
-    api Web = GET "/web" { call user = header "x-user" }
+    api Web = GET "/web" { call user = header "x-user" ret leak = json "leak" }
     policy one abortable { call One(user != "eve") ret One(correct = true) }
     policy many { new u { call Many(user = u) ret Many(user = u) } }
-    policy web { new u { call Web(user = u) ret Web } }"#;
+    policy web abortable { new u { call Web(user = u) ret Web(leak != true) } }"#;
 
 type Served = (Request<RecvStream>, SendResponse<Bytes>);
 
@@ -36,7 +36,8 @@ struct Rig {
 async fn client(address: SocketAddr) -> SendRequest<Bytes> {
     let (client, connection) =
         h2::client::handshake(TcpStream::connect(address).await.unwrap()).await.unwrap();
-    tokio::spawn(connection);
+    // Closing the connection fails whatever waits on it, so that no test can hang.
+    tokio::spawn(tokio::time::timeout(3 * DEADLINE, connection));
     client
 }
 
@@ -162,7 +163,7 @@ async fn resets_are_passed_on_both_ways() {
 #[tokio::test]
 async fn flow_control_reaches_from_the_client_to_the_service() {
     let mut rig = Rig::start("").await;
-    let (response, _) = rig.send("/web", true).await;
+    let (response, _) = rig.send("/download", true).await;
     let mut download = rig.next().await.1.send_response(Response::new(()), false).unwrap();
     let _unread = response.await.unwrap();
     let mut accepted = 0;
@@ -170,7 +171,9 @@ async fn flow_control_reaches_from_the_client_to_the_service() {
     for _ in 0..100 {
         download.reserve_capacity(1 << 20);
         accepted += download.capacity();
-        download.send_data(vec![0; download.capacity()].into(), false).unwrap();
+        if download.capacity() > 0 {
+            download.send_data(vec![0; download.capacity()].into(), false).unwrap();
+        }
         let (other, _) = rig.send("/other", true).await;
         rig.next().await.1.send_response(Response::new(()), true).unwrap();
         other.await.unwrap();
@@ -228,4 +231,35 @@ async fn ten_thousand_requests_in_flight_are_held_and_freed() {
             .map(|(name, labels)| rig.sidecar.metric(name, labels)),
         [0, 10_000]
     );
+}
+
+#[tokio::test]
+async fn a_clients_content_type_does_not_choose_how_the_reply_is_judged() {
+    let mut rig = Rig::start("").await;
+    let request =
+        Request::get("http://service/web").header("x-user", "ann").header("content-type", "application/grpc");
+    let (response, _) = rig.client.send_request(request.body(()).unwrap(), true).unwrap();
+    rig.next()
+        .await
+        .1
+        .send_response(Response::new(()), false)
+        .unwrap()
+        .send_data(r#"{"leak":true}"#.into(), true)
+        .unwrap();
+    assert_eq!(response.await.unwrap().headers()["x-safenom-violation"], "web");
+
+    let request = Request::post("http://service/t.S/One").header("content-type", "text/plain");
+    let (response, _) = rig.client.send_request(request.body(()).unwrap(), true).unwrap();
+    let denied = Response::builder().header("content-type", "application/grpc").header("grpc-status", 16);
+    rig.next().await.1.send_response(denied.body(()).unwrap(), true).unwrap();
+    assert_eq!(response.await.unwrap().headers()["grpc-status"], "16");
+    assert_eq!(rig.sidecar.verdicts(), ["aborted", "violated"]);
+}
+
+#[tokio::test]
+async fn a_request_with_host_and_no_authority_goes_on() {
+    let mut rig = Rig::start("").await;
+    let mut client = Connection::to(rig.sidecar.ingress);
+    client.write(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0\0\0\x08\x01\x05\0\0\0\x01\x82\x86\x84\x0f\x17\x02db");
+    assert_eq!(rig.next().await.0.uri(), "http://db/");
 }

@@ -162,7 +162,7 @@ policy top log abortable over Unused {
   let user {
     call Top(user = user)
     (
-      # row: call Put.row, ret Get.row agree in 20 traces.
+      # row: ret Get.row, call Put.row agree in 20 traces.
       let row {
         call Get(user = user) ret Get(row = row)
         call Put(row = row) ret Put

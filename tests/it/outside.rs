@@ -27,6 +27,18 @@ fn grpc() {
 }
 
 #[test]
+#[ignore = "needs root, iptables, Helm and Prometheus"]
+fn kubernetes() {
+    pytest(&["pods", "webhook", "chart", "monitoring"]);
+}
+
+#[test]
+#[ignore = "needs Graphviz"]
+fn graphviz() {
+    pytest(&["graph"]);
+}
+
+#[test]
 #[ignore = "needs Flask, Node and OpenTelemetry"]
 fn opentelemetry() {
     pytest(&["opentelemetry"]);

@@ -170,3 +170,22 @@ fn random_trees_at_once_get_the_models_verdicts() {
         assert_eq!(mesh.sum("held_requests", &[]), 0);
     }
 }
+
+#[test]
+fn a_fault_waits_for_an_earlier_sibling_that_could_mend_it() {
+    let pattern = "(call A ret A (call B ret B)* | (call B ret B)?)";
+    let rig = Rig::start(&format!("{} policy p {{ call Root {pattern} ret Root }}", apis()), "");
+    for (first, waits, expected) in
+        [("A", true, "200"), ("other", true, "unexpected_event"), ("A", false, "unexpected_event")]
+    {
+        let (client, pending) = rig.begin(&Message::request("GET /Root"));
+        let mut slow = Some(rig.begin_call(&pending.call(&format!("GET http://db/{first}"))));
+        assert_eq!(
+            [(); 2].map(|()| rig.begin_call(&pending.call("GET http://db/B"))).map(finish),
+            ["200"; 2]
+        );
+        slow.take_if(|_| waits).map(finish);
+        assert_eq!(finish((client, pending)), expected, "{first} {waits}");
+    }
+    assert_eq!(rig.sidecar.violations(), 2);
+}

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::support::http::{Message, Server, ask};
+use crate::support::http::{Connection, Message, Server, ask};
 use crate::support::mesh::{BAGGAGE, Mesh, Node, OWN_ROWS, Style, front, read, reading};
 use crate::support::process::{Folder, Sidecar};
+use crate::support::rig::{Rig, finish};
 
 const FILES: &str = "0.jsonl 1.jsonl 2.jsonl";
 
@@ -124,7 +125,69 @@ fn a_full_or_stuck_file_drops_events_and_not_requests() {
 
     assert!(folder.command("/usr/bin/mkfifo", "unread").status().unwrap().success());
     let sidecar = Sidecar::start_in(folder, &format!("--upstream {} --record unread", service.address));
-    let mut client = crate::support::http::Connection::to(sidecar.ingress);
+    let mut client = Connection::to(sidecar.ingress);
     (0..5000).for_each(|_| assert_eq!(client.send(&front("ann")).read().status(), 200));
     assert!(sidecar.metric("dropped_records_total", &[]) > 0);
+}
+
+#[test]
+fn recording_makes_no_body_wait() {
+    let rig = Rig::start(
+        r#"api A = POST "/a" { call v = json "v" ret v = json "v" }"#,
+        "--record r.jsonl --max-held 1",
+    );
+    let mut client = Connection::to(rig.sidecar.ingress);
+    client.write(Message::request("POST /a").with("Content-Length", 7).head() + "{\"v\"");
+    let mut service = rig.service.accept();
+    assert!(service.head().is_some() && service.bytes(4).is_some());
+    assert_eq!(finish(rig.begin(&Message::request("POST /a"))), "200");
+    client.write(":7}");
+    assert!(service.bytes(3).is_some());
+    service.write("HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\n\r\n4\r\n{\"v\"\r\n");
+    assert!(client.head().is_some() && client.chunk().is_some());
+    service.write("3\r\n:7}\r\n0\r\n\r\n");
+
+    let folder = &rig.sidecar.folder;
+    crate::support::wait_for("both traces", || folder.read("r.jsonl").lines().count() == 4);
+    folder.write("q.snom", "policy q { new x { call A(v = x) ret A(v = x) } }");
+    let replay = folder.safenom("replay --policy p.snom --policy q.snom r.jsonl --format json").json_lines();
+    assert_eq!(
+        Vec::from_iter(replay.iter().map(|line| line["violations"][0]["reason"].as_str())),
+        [Some("missing_value"), None]
+    );
+}
+
+#[test]
+fn replay_finds_what_the_sidecars_found_and_no_more() {
+    let in_turn = "policy in_turn { call Front call Read ret Read call Other ret Other ret Front } api Other = GET \"/other\"";
+    let calls =
+        |owner| [read(owner), Message::request("GET /other")].map(|request| Node::calling(request, []));
+    let together = Node::new(front("ann"), Message::response(200), vec![calls("ann").map(Arc::new).into()]);
+    let trees = vec![
+        Node::calling(front("ann"), calls("ann")),
+        together,
+        Node::calling(front("ann"), calls("bob").into_iter().take(1)),
+    ];
+    let (folder, responses) = record(&format!("{OWN_ROWS}{in_turn}"), "", trees);
+    let replay = folder.safenom(&format!("replay --policy p.snom --format json {FILES}")).json_lines();
+    let found = |line: &serde_json::Value| {
+        Vec::from_iter(
+            line["violations"]
+                .as_array()
+                .unwrap()
+                .iter()
+                .map(|found| found["policy"].as_str().unwrap().to_owned()),
+        )
+    };
+    assert_eq!(Vec::from_iter(replay.iter().map(found)), [vec![], vec!["in_turn"], vec!["own_rows"]]);
+    assert_eq!(
+        Vec::from_iter(responses.iter().map(|response| response.header("x-safenom-violation"))),
+        [None, Some("in_turn"), Some("own_rows")]
+    );
+    assert!(
+        folder
+            .safenom(&format!("explain --policy p.snom {FILES}"))
+            .out
+            .contains("call Other  (began beside 1 call in flight)")
+    );
 }

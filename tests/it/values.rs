@@ -67,7 +67,7 @@ fn path_and_query() {
     probe.check(get("/a%2Fx"), "y", OTHER);
     probe.check(get("/a/x;%2f..%2fy"), "x", UNREADABLE);
     let two = Sidecar::start(
-        "api Public = GET \"/public/{name}\" api Admin = GET \"/admin\"",
+        "api Public = GET \"/public/{name}\" api Admin = GET \"/admin\" policy p { call Admin ret Admin }",
         probe.service.address,
         "",
     );
@@ -265,5 +265,41 @@ fn a_return_has_its_own_sources_and_a_refused_one_is_not_delivered() {
     assert_eq!(
         (refused.outcome().as_str(), refused.only(&["set-cookie", "content-encoding"])),
         (OTHER, vec![])
+    );
+}
+
+#[test]
+fn a_compressed_body_cannot_hide_another_form() {
+    let probe = Probe::new("form \"u\"");
+    for coding in ["gzip", "deflate", "br", "zstd"] {
+        probe.check(post(packed(coding, b"a=1&u=ann")).with("Content-Encoding", coding), "ann", EQUAL);
+        probe.check(
+            post([packed(coding, b"u=ann"), b"&u=bob".into()].concat()).with("Content-Encoding", coding),
+            "ann",
+            UNREADABLE,
+        );
+    }
+    let mut commented = flate2::GzBuilder::new().comment("&u=bob&").write(Vec::new(), Compression::fast());
+    commented.write_all(b"u=ann").unwrap();
+    probe.check(post(commented.finish().unwrap()).with("Content-Encoding", "gzip"), "ann", UNREADABLE);
+}
+
+#[test]
+fn no_spelling_of_a_host_hides_its_api() {
+    let policy = r#"api Db = GET "/c/{x}" on "db" api Other = GET "/c/lit" on "other" policy p { call Db ret Db(ok = false) }"#;
+    let service = Server::echo();
+    let sidecar = Sidecar::start(policy, service.address, &format!("--route db={}", service.address));
+    let status = |address, target: &str, host: &[u8]| {
+        Connection::to(address)
+            .write([format!("GET {target} HTTP/1.1\r\nHost: ").as_bytes(), host, b"\r\n\r\n"].concat())
+            .read()
+            .status()
+    };
+    for host in [&b"DB.prod.svc:8080"[..], b"db.", b"db:\xE9", b"db/", b"db, other"] {
+        assert_eq!(status(sidecar.ingress, "/c/lit", host), 403, "{host:?}");
+    }
+    assert_eq!(
+        [status(sidecar.egress, "http://db/c/lit", b"other"), status(sidecar.ingress, "/c/lit", b"db2")],
+        [403, 200]
     );
 }

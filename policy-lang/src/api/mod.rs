@@ -174,7 +174,7 @@ impl Apis {
         })
     }
 
-    /// The API of a request. `hosts` are the names that its destination goes by, with or without a port.
+    /// The API of a request. `hosts` are the names that its destination goes by, the most telling first.
     pub fn recognise(&self, method: &str, hosts: &[&str], path: &str) -> Option<Recognised> {
         self.router.find(&self.list, method, hosts, path)
     }

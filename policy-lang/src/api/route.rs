@@ -165,9 +165,10 @@ pub fn host_of(authority: &str) -> &str {
     }
 }
 
-/// Whether `on "name"` covers `authority`: the same host, or one that goes on with a dot.
+/// Whether `on "name"` covers `authority`: the same host, or one that goes on with a dot or with junk.
 pub fn host_matches(name: &str, authority: &str) -> bool {
     host_of(authority).as_bytes().split_at_checked(name.len()).is_some_and(|(start, rest)| {
-        start.eq_ignore_ascii_case(name.as_bytes()) && matches!(rest.first(), None | Some(b'.'))
+        start.eq_ignore_ascii_case(name.as_bytes())
+            && !rest.first().is_some_and(|next| next.is_ascii_alphanumeric() || b"-_".contains(next))
     })
 }

@@ -65,18 +65,21 @@ impl Router {
 
     fn find_split(&self, apis: &[Api], method: &str, hosts: &[&str], path: &str) -> Option<Recognised> {
         let segments = route::segments(path);
-        let best = |entries: &[Recognised]| {
-            let ranked = entries
-                .iter()
-                .filter_map(|&entry| Some((rank(route_of(apis, entry), method, hosts)?, entry)));
-            ranked.max_by_key(|&(rank, _)| rank).map(|(_, entry)| entry)
+        let under = |root: &Node, host: &str| {
+            let best = |entries: &[Recognised]| {
+                let ranked = entries
+                    .iter()
+                    .filter_map(|&entry| Some((rank(route_of(apis, entry), method, host)?, entry)));
+                ranked.max_by_key(|&(rank, _)| rank).map(|(_, entry)| entry)
+            };
+            root.find(&segments, &best)
         };
-        self.with_host.find(&segments, &best).or_else(|| self.without_host.find(&segments, &best))
+        hosts.iter().find_map(|host| under(&self.with_host, host)).or_else(|| under(&self.without_host, ""))
     }
 }
 
 /// How closely a route with the right path fits: by method first, then by the length of its host.
-fn rank(route: &Route, method: &str, hosts: &[&str]) -> Option<(u8, usize)> {
+fn rank(route: &Route, method: &str, host: &str) -> Option<(u8, usize)> {
     let by_method = match route.method.as_deref() {
         None => 0,
         Some("GET") if method.eq_ignore_ascii_case("HEAD") => 1,
@@ -86,9 +89,7 @@ fn rank(route: &Route, method: &str, hosts: &[&str]) -> Option<(u8, usize)> {
     };
     match &route.host {
         None => Some((by_method, 0)),
-        Some(name) => {
-            hosts.iter().any(|host| route::host_matches(name, host)).then_some((by_method, name.len()))
-        }
+        Some(name) => route::host_matches(name, host).then_some((by_method, name.len())),
     }
 }
 

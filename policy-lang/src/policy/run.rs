@@ -299,6 +299,27 @@ impl Run {
         notes.extend(opened.map(|binder| Note::Opened { name: binder.name.clone(), fresh: binder.fresh }));
     }
 
+    /// Whether `stretches` could come in this order with any events before and between them, names aside.
+    pub fn could_take<'e>(
+        &self,
+        policy: &Policy,
+        stretches: impl Iterator<Item = &'e [Observation]>,
+    ) -> bool {
+        let table = &policy.transducer.table;
+        let mut states = HashSet::from_iter([self.transducer]);
+        for stretch in stretches {
+            let mut waiting = Vec::from_iter(states.iter().copied());
+            while let Some(state) = waiting.pop() {
+                waiting.extend(table.row(state).iter().map(|edge| edge.to).filter(|&to| states.insert(to)));
+            }
+            for event in stretch {
+                let letter = policy.letters.find(event.label, |slot| event.class(slot));
+                states = states.iter().filter_map(|&state| Some(table.get(state, letter)?.to)).collect();
+            }
+        }
+        !states.is_empty()
+    }
+
     /// The fault that `event` will have whatever happens before it, going only by its own conditions.
     /// This judges the first message of a stream, whose return comes much later.
     pub fn foresee(&self, policy: &Policy, event: &Observation) -> Option<Fault> {

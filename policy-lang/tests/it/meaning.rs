@@ -31,6 +31,7 @@ fn a_request_is_the_api_that_its_service_would_see() {
         ("POST", "web", "/data/x", "Post"),
         ("GET", "DB.prod.svc:8080", "/data/x", "Db"),
         ("GET", "db.", "/data/x", "Db"),
+        ("GET", "db/x", "/other", "Db"),
         ("GET", "db2", "/other", "*"),
         ("POST", "web", "/a.B/C", "Rpc"),
     ] {

@@ -103,7 +103,11 @@ fn classes<'t>(model: &Model<'t>, scope: usize, apis: &Apis, needed: usize) -> V
         match classes.iter_mut().find(fits) {
             Some(class) => {
                 class.members.extend(candidate.members);
-                class.members.sort_by_key(|&(node, side, field)| (side, node, field));
+                // In the order of the events, since the first one names the variable.
+                class.members.sort_by_key(|&(node, side, field)| match side {
+                    Side::Call => (node, usize::MAX, field),
+                    Side::Ret => (model.nodes[node].end, model.nodes.len() - node, field),
+                });
                 for (pass, (value, count, trace)) in candidate.column {
                     class.column.entry(pass).or_insert((value, 0, trace)).1 += count;
                 }

@@ -37,6 +37,8 @@ pub struct Node<'t> {
     /// The scopes that it lies in and that may have names, outermost first.
     pub scopes: Vec<usize>,
     pub conditions: Vec<Condition>,
+    /// The place of the first node after its return.
+    pub end: usize,
 }
 
 pub struct Model<'t> {
@@ -137,16 +139,13 @@ impl<'t> Model<'t> {
             calls,
             scopes: self.open.clone(),
             conditions: Vec::new(),
+            end: 0,
         });
         let children: Vec<Word> = words.iter().map(|word| word.with(&word.calls[0].children)).collect();
-        Shape::Call(
-            place,
-            Box::new(if self.detail == Detail::OnlyAlphabet {
-                Shape::Anything
-            } else {
-                self.sequence(&children)
-            }),
-        )
+        let inner =
+            if self.detail == Detail::OnlyAlphabet { Shape::Anything } else { self.sequence(&children) };
+        self.nodes[place].end = self.nodes.len();
+        Shape::Call(place, Box::new(inner))
     }
 
     fn sequence(&mut self, words: &[Word<'t>]) -> Shape {

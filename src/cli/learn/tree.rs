@@ -28,7 +28,10 @@ struct Level {
 pub fn build(steps: impl Iterator<Item = Step>) -> anyhow::Result<Vec<Call>> {
     let (mut level, mut outer) = (Level::default(), Vec::new());
     for step in steps {
-        if step.event.side == Side::Call {
+        if step.after_refusal {
+            // What follows a refusal is not what the services do.
+            return Ok(Vec::new());
+        } else if step.event.side == Side::Call {
             ensure!(
                 outer.len() < MAX_DEPTH,
                 "a trace is past the limit of {MAX_DEPTH} calls inside each other"
@@ -47,8 +50,8 @@ pub fn build(steps: impl Iterator<Item = Step>) -> anyhow::Result<Vec<Call>> {
                 }),
                 None => level.calls.extend(children),
             }
-            if call.overlaps > 0 {
-                let oldest = level.starts[(level.starts.len() - 1).saturating_sub(call.overlaps as usize)];
+            if let Some(&overlaps) = call.beside.iter().max() {
+                let oldest = level.starts[(level.starts.len() - 1).saturating_sub(overlaps as usize)];
                 level.calls.iter_mut().skip(oldest + 1).for_each(|call| call.is_parallel = true);
             }
         }

@@ -35,7 +35,8 @@ impl Spans {
             self.has_clash |=
                 self.by_place.insert((line.parent, line.seq), id.clone()).is_some_and(|other| other != id);
         } else {
-            (span.ret, span.children, span.lost) = (Some(step), line.children.unwrap_or(0), line.lost);
+            (span.ret, span.children, span.lost) =
+                (Some(step), line.children.unwrap_or(0), line.lost || line.children.is_none());
         }
     }
 

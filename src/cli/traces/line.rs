@@ -28,7 +28,9 @@ pub struct Line<'l> {
     #[serde(default)]
     pub seq: u64,
     #[serde(default)]
-    pub overlaps: u64,
+    pub beside: Vec<u64>,
+    #[serde(default)]
+    pub after_refusal: bool,
     pub children: Option<u64>,
     #[serde(default)]
     pub lost: bool,

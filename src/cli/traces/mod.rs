@@ -6,6 +6,7 @@
 mod assemble;
 mod line;
 mod lines;
+mod overlap;
 mod sorter;
 
 use std::io::{self, Read};
@@ -15,7 +16,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, anyhow, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use policy_lang::text::printable;
-use policy_lang::{Apis, Event, Nesting, Program};
+use policy_lang::{Event, Fault, Nesting, Program};
 
 use self::assemble::Spans;
 use self::line::Line;
@@ -36,8 +37,12 @@ type Records = Peekable<Box<dyn Iterator<Item = io::Result<Vec<u8>>>>>;
 
 pub struct Step {
     pub event: Event,
-    /// For a recorded call: how many siblings back the oldest one in flight was when it began.
-    pub overlaps: u64,
+    /// For a recorded call: how many calls back each sibling is that was in flight when it began.
+    pub beside: Vec<u64>,
+    /// A sidecar had refused an earlier event, so this one is no further violation.
+    pub after_refusal: bool,
+    /// The policies that it violates only because a call did not wait for a sibling.
+    pub overlap_faults: Vec<(usize, Fault)>,
     place: Place,
 }
 
@@ -56,7 +61,7 @@ pub struct Trace<'r> {
     failure: Option<(Place, anyhow::Error)>,
     records: &'r mut Records,
     progress: &'r ProgressBar,
-    apis: &'r Apis,
+    program: &'r Program,
 }
 
 /// A record is the trace's id, a zero byte, which JSON never holds, the place, and the line.
@@ -85,7 +90,13 @@ impl Trace<'_> {
 
     fn parse<'l>(&self, record: &'l [u8]) -> anyhow::Result<(Line<'l>, Step)> {
         let line = Line::parse(split(record).2)?;
-        let step = Step { event: line.event(self.apis)?, overlaps: line.overlaps, place: self.last };
+        let step = Step {
+            event: line.event(self.program.apis())?,
+            beside: line.beside.clone(),
+            after_refusal: line.after_refusal,
+            overlap_faults: Vec::new(),
+            place: self.last,
+        };
         Ok((line, step))
     }
 
@@ -104,7 +115,12 @@ impl Trace<'_> {
             );
         }
         self.executions = std::mem::take(&mut spans.executions);
-        let steps = spans.into_steps();
+        let steps = spans.into_steps().and_then(|mut steps| {
+            let overlaps =
+                overlap::violations(&steps, self.program).ok_or("it has too many calls in parallel")?;
+            overlaps.into_iter().for_each(|(index, faults)| steps[index].overlap_faults = faults);
+            Ok(steps)
+        });
         self.gap = steps.as_ref().err().copied();
         self.assembled = Some(steps.unwrap_or_default().into_iter());
         Ok(())
@@ -115,9 +131,9 @@ impl Trace<'_> {
             Some(steps) => steps.next(),
             None => self.next_record().map(|record| self.parse(&record).map(|(_, step)| step)).transpose()?,
         };
-        let Some(step) = step else { return Ok(self.nesting.finish(self.apis).map(|()| None)?) };
+        let Some(step) = step else { return Ok(self.nesting.finish(self.program.apis()).map(|()| None)?) };
         self.last = step.place;
-        self.nesting.push(&step.event, self.apis)?;
+        self.nesting.push(&step.event, self.program.apis())?;
         Ok(Some(step))
     }
 }
@@ -158,8 +174,7 @@ pub fn read(
     while let Some(record) = records.peek() {
         let (id, first, line) = split(record.as_ref().map_err(|error| anyhow!("{SCRATCH}: {error}"))?);
         let (id, is_recorded) = (String::from_utf8_lossy(id).into_owned(), Line::parse(line)?.span.is_some());
-        let (records, progress, apis, nesting) =
-            (&mut records, &progress, program.apis(), Nesting::default());
+        let (records, progress, nesting) = (&mut records, &progress, Nesting::default());
         let mut trace = Trace {
             id,
             gap: None,
@@ -171,7 +186,7 @@ pub fn read(
             failure: None,
             records,
             progress,
-            apis,
+            program,
         };
         trace.failure =
             is_recorded.then(|| trace.assemble().err().map(|error| (trace.last, error))).flatten();

@@ -8,6 +8,7 @@ use tokio::io::AsyncReadExt;
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use super::tunnel::first_byte;
 use super::{Server, Stack};
 use crate::net::dial::Target;
 use crate::net::forward::Route;
@@ -62,11 +63,17 @@ impl<S: Stack> Server<S> {
             return self.only_http(Stream::tcp(tcp), peer, route, None).await;
         }
 
-        // Dialled at once, since the service may be the one to speak first.
-        let (mut client, service) = (Stream::tcp(tcp), self.upstreams.dialer.connect(&address).await.ok());
-        let protocol = match &service {
-            Some(service) => self.protocol_between(&mut client, service, peer.direction).await?,
-            None => timeout(WAIT_WHEN_DOWN, sniff(&mut client, false)).await.ok()?.ok()?,
+        let (mut client, dial) =
+            (Stream::tcp(tcp), async || self.upstreams.dialer.connect(&address).await.ok());
+        let (protocol, service) = if self.upstreams.has_idle(&address) {
+            self.while_idle(peer.direction, first_byte(&mut client)).await?.then_some(())?;
+            let protocol = timeout(self.timeouts.head, sniff(&mut client, false)).await.ok()?.ok()?;
+            (protocol, if matches!(protocol, Protocol::Tls | Protocol::Other) { dial().await } else { None })
+        } else if let Some(service) = dial().await {
+            // Dialled at once, since the service may be the one to speak first.
+            (self.protocol_between(&mut client, &service, peer.direction).await?, Some(service))
+        } else {
+            (timeout(WAIT_WHEN_DOWN, sniff(&mut client, false)).await.ok()?.ok()?, None)
         };
         if protocol == Protocol::Tls
             && tls.is_some()

@@ -1,6 +1,5 @@
 //! Connections that stop being plain HTTP: after a 101, and after `CONNECT`.
 
-use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,6 +19,7 @@ use crate::net::{Direction, Peer};
 
 /// A tunnel has no time-out, so the kernel is asked after this much silence whether its peers still exist.
 pub const KEEP_ALIVE: Duration = Duration::from_secs(120);
+const GREETING_WAIT: Duration = Duration::from_secs(1);
 const BUFFER: usize = 16 << 10;
 
 pub enum Tunnel {
@@ -54,7 +54,11 @@ impl<S: Stack> Server<S> {
         let who_speaks = async {
             tokio::select! {
                 biased;
-                spoke = first_byte(client) => spoke.ok().map(|()| true),
+                spoke = first_byte(client) => match spoke {
+                    true => Some(true),
+                    // It may have shut only its write side, and be waiting for a greeting.
+                    false => timeout(GREETING_WAIT, greets(service)).await.ok()?.then_some(false),
+                },
                 greeted = greets(service) => greeted.then_some(false),
             }
         };
@@ -78,7 +82,8 @@ impl<S: Stack> Server<S> {
         }
         let needs_tls = match &route {
             Route::Fixed(target) => target.tls_name.is_some(),
-            Route::Pinned(_) | Route::ByHost => false,
+            Route::Pinned(address) => self.upstreams.target_at(address.clone(), "").tls_name.is_some(),
+            Route::ByHost => false,
         };
         if needs_tls && protocol == Protocol::Other {
             tracing::warn!(
@@ -104,8 +109,9 @@ where
     Some(stream)
 }
 
-async fn first_byte(client: &mut Stream) -> io::Result<()> {
-    if client.has_unread() { Ok(()) } else { client.socket().peek(&mut [0]).await.map(drop) }
+/// `false` when the client closes without a word, as a TCP probe does.
+pub(super) async fn first_byte(client: &mut Stream) -> bool {
+    client.has_unread() || client.socket().peek(&mut [0]).await.is_ok_and(|len| len > 0)
 }
 
 /// Waits for the service to speak first, as MySQL and SMTP do. `false` when it closes instead.
