@@ -131,7 +131,7 @@ impl Downstream {
         let (timer, pause) =
             self.watch.get_or_insert_with(|| (Box::pin(sleep(Duration::ZERO)), Duration::from_millis(1)));
         loop {
-            self.stream.socket().take_error()?.map_or(Ok(()), Err)?;
+            self.stream.check()?;
             if timer.as_mut().poll(cx).is_pending() {
                 return Ok(());
             }

@@ -11,6 +11,7 @@ pub mod hosts;
 mod http1;
 mod http2;
 pub mod listen;
+mod outbox;
 mod resend;
 mod serve;
 mod sniff;

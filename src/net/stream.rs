@@ -1,13 +1,18 @@
 //! A connection, with or without TLS, whose first bytes can be put back.
 
 use std::io::{self, IoSlice};
+use std::net::Shutdown;
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
+use tokio::net::tcp::OwnedReadHalf;
 use tokio_rustls::TlsStream;
+
+use super::outbox::Outbox;
 
 pub struct Stream {
     unread: Bytes,
@@ -15,24 +20,16 @@ pub struct Stream {
 }
 
 enum Io {
-    Tcp(TcpStream),
+    Tcp(OwnedReadHalf, Arc<Outbox>),
     Tls(Box<TlsStream<Stream>>),
-}
-
-macro_rules! on_io {
-    ($stream:expr, $io:ident => $call:expr) => {
-        match &mut $stream.io {
-            Io::Tcp($io) => $call,
-            Io::Tls($io) => $call,
-        }
-    };
 }
 
 impl Stream {
     pub fn tcp(tcp: TcpStream) -> Stream {
         // Without it, a head and a body written apart wait for the peer's delayed acknowledgement.
         let _ = tcp.set_nodelay(true);
-        Stream { unread: Bytes::new(), io: Io::Tcp(tcp) }
+        let (read, write) = tcp.into_split();
+        Stream { unread: Bytes::new(), io: Io::Tcp(read, Outbox::new(write)) }
     }
 
     pub fn tls(tls: impl Into<TlsStream<Stream>>) -> Stream {
@@ -41,13 +38,23 @@ impl Stream {
 
     pub fn socket(&self) -> &TcpStream {
         match &self.io {
-            Io::Tcp(tcp) => tcp,
+            Io::Tcp(read, _) => read.as_ref(),
             Io::Tls(tls) => tls.get_ref().0.socket(),
         }
     }
 
     pub fn unread(&mut self, bytes: &[u8]) {
         self.unread = [bytes, &self.unread].concat().into();
+    }
+
+    /// Fails once the peer has reset the connection, whether the kernel or a deferred write has found that out.
+    pub fn check(&self) -> io::Result<()> {
+        match &self.io {
+            Io::Tcp(_, outbox) => {
+                outbox.failure().map(io::Error::from).or(outbox.socket().take_error()?).map_or(Ok(()), Err)
+            }
+            Io::Tls(tls) => tls.get_ref().0.check(),
+        }
     }
 
     pub fn has_unread(&self) -> bool {
@@ -72,13 +79,16 @@ impl AsyncRead for Stream {
             buf.put_slice(&self.unread.split_to(len));
             return Poll::Ready(Ok(()));
         }
-        on_io!(self, io => Pin::new(io).poll_read(cx, buf))
+        match &mut self.io {
+            Io::Tcp(read, _) => Pin::new(read).poll_read(cx, buf),
+            Io::Tls(tls) => Pin::new(tls).poll_read(cx, buf),
+        }
     }
 }
 
 impl AsyncWrite for Stream {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        on_io!(self, io => Pin::new(io).poll_write(cx, buf))
+    fn poll_write(self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
+        self.poll_write_vectored(cx, &[IoSlice::new(buf)])
     }
 
     fn poll_write_vectored(
@@ -86,18 +96,34 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         bufs: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        on_io!(self, io => Pin::new(io).poll_write_vectored(cx, bufs))
+        match &mut self.io {
+            Io::Tcp(_, outbox) => outbox.poll_write(cx, bufs),
+            Io::Tls(tls) => Pin::new(tls).poll_write_vectored(cx, bufs),
+        }
     }
 
     fn is_write_vectored(&self) -> bool {
         true
     }
 
+    /// What is in the outbox leaves by itself.
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        on_io!(self, io => Pin::new(io).poll_flush(cx))
+        match &mut self.io {
+            Io::Tcp(..) => Poll::Ready(Ok(())),
+            Io::Tls(tls) => Pin::new(tls).poll_flush(cx),
+        }
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        on_io!(self, io => Pin::new(io).poll_shutdown(cx))
+        match &mut self.io {
+            Io::Tcp(_, outbox) => {
+                ready!(outbox.poll_drain(cx))?;
+                let shut = socket2::SockRef::from(outbox.socket()).shutdown(Shutdown::Write);
+                Poll::Ready(shut.or_else(|error| {
+                    if error.kind() == io::ErrorKind::NotConnected { Ok(()) } else { Err(error) }
+                }))
+            }
+            Io::Tls(tls) => Pin::new(tls).poll_shutdown(cx),
+        }
     }
 }
