@@ -33,6 +33,12 @@ fn kubernetes() {
 }
 
 #[test]
+#[ignore = "needs libfaketime"]
+fn skewed_clocks() {
+    pytest(&["clocks"]);
+}
+
+#[test]
 #[ignore = "needs Graphviz"]
 fn graphviz() {
     pytest(&["graph"]);
