@@ -4,7 +4,6 @@
 //! other tasks for each request.
 
 use std::future::poll_fn;
-use std::io::{self, IoSlice};
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -18,21 +17,18 @@ use hyper::body::{Body as HttpBody, Incoming};
 use hyper::client::conn::{TrySendError, http1};
 use hyper_util::rt::TokioIo;
 use parking_lot::Mutex;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::sync::Notify;
-use tokio::time::Sleep;
 
 use super::body::{Body, BoxError, Polled};
 use super::resend::Spare;
 use super::stream::Stream;
+use super::upstream::{Tap, Upstream};
 use super::{Failure, MAX_HEAD_BYTES, MAX_HEADERS};
 
 /// Idle connections kept for one destination.
 const MAX_IDLE: usize = 1024;
 /// How long a service gets to answer `Expect: 100-continue`. Clients wait as long before they send anyway.
 const CONTINUE_WAIT: Duration = Duration::from_secs(1);
-/// How long an answer that came before the end of its request gets to be read.
-const EARLY_ANSWER_WAIT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Pool {
@@ -45,6 +41,7 @@ struct Connection {
     sender: http1::SendRequest<Body>,
     /// `None` once it has closed.
     driver: Option<Pin<Box<dyn Future<Output = hyper::Result<()>> + Send>>>,
+    tap: Arc<Tap>,
     /// When a sweep first found it idle.
     idle_since: Option<Instant>,
 }
@@ -54,17 +51,16 @@ fn unwatched() -> Context<'static> {
 }
 
 impl Connection {
-    async fn open(stream: Stream) -> Result<Connection, Failure> {
+    async fn open(io: Upstream) -> Result<Connection, Failure> {
+        let tap = io.tap.clone();
         let mut builder = http1::Builder::new();
         builder.preserve_header_case(true).max_headers(MAX_HEADERS).max_header_size(MAX_HEAD_BYTES);
         builder
             .allow_obsolete_multiline_headers_in_responses(true)
             .allow_spaces_after_header_name_in_responses(true);
-        let (sender, driver) = builder
-            .handshake(TokioIo::new(Upstream { stream, stalled: None }))
-            .await
-            .map_err(|error| Failure::upstream(&error))?;
-        Ok(Connection { sender, driver: Some(Box::pin(driver.with_upgrades())), idle_since: None })
+        let (sender, driver) =
+            builder.handshake(TokioIo::new(io)).await.map_err(|error| Failure::upstream(&error))?;
+        Ok(Connection { sender, driver: Some(Box::pin(driver.with_upgrades())), tap, idle_since: None })
     }
 
     /// Errors reach the response or its body, so the driver's own result adds nothing.
@@ -109,11 +105,14 @@ impl Pool {
         F: Future<Output = Result<Stream, Failure>>,
     {
         await_continue(&mut request);
-        if let Some(mut connection) = self.take() {
-            let mut spare = None;
-            if request.method().is_idempotent() {
+        let (method, mut written) = (request.method().clone(), None);
+        if let Some(mut connection) = self.take(method.is_idempotent()) {
+            // Most requests have no body, and for those a copy of their bytes is cheaper than one of their headers.
+            let (mut spare, is_bare) = (None, request.body().is_end_stream());
+            connection.tap.keep_writes(method.is_idempotent() && is_bare);
+            if method.is_idempotent() && !is_bare {
                 let (first, copy) = Spare::of(request);
-                (request, spare) = (first, Some(copy));
+                (request, spare) = (first, Some(Box::new(copy)));
             }
             let mut error = match connection.exchange(request).await {
                 Ok(response) => return Ok(self.stream(response, connection)),
@@ -121,20 +120,28 @@ impl Pool {
             };
             // The service may have closed the connection just as it was reused.
             let was_closed = !error.error().is_parse() && !error.error().is_user();
-            let again = error.take_message().or_else(|| spare.filter(|_| was_closed)?.again());
+            let again =
+                error.take_message().or_else(|| spare.filter(|_| was_closed)?.again()).or_else(|| {
+                    written = connection.tap.take_written().filter(|_| was_closed);
+                    let mut stand_in = Request::new(Body::default());
+                    *stand_in.method_mut() = method;
+                    written.is_some().then_some(stand_in)
+                });
             request = again.ok_or_else(|| Failure::upstream(error.error()))?;
         }
         // Boxed, since a handshake is large and every request's future would have to make room for it.
-        let mut connection = Box::pin(async { Connection::open(dial().await?).await }).await?;
+        let mut connection =
+            Box::pin(async { Connection::open(Upstream::new(dial().await?, written).await?).await }).await?;
         let response =
             connection.exchange(request).await.map_err(|error| Failure::upstream(error.error()))?;
         Ok(self.stream(response, connection))
     }
 
     /// The most recently used connection, which is the least likely to have timed out.
-    /// If it has closed, hyper reads that before it writes, and hands the request back.
-    fn take(&self) -> Option<Connection> {
-        self.idle.lock().pop()
+    /// For a request that cannot be sent again, the kernel is asked first whether it is still open.
+    fn take(&self, can_repeat: bool) -> Option<Connection> {
+        std::iter::from_fn(|| self.idle.lock().pop())
+            .find(|connection| can_repeat || connection.tap.is_quiet())
     }
 
     pub fn has_idle(&self) -> bool {
@@ -257,71 +264,5 @@ impl HttpBody for Gated {
             self.gate = None;
         }
         Pin::new(&mut self.body).poll_frame(cx)
-    }
-}
-
-/// A service that refuses an upload answers and closes. hyper would give up at the failed write without
-/// reading that answer, so writes stall instead, until reading has found the answer or the end.
-pub(super) struct Upstream {
-    pub stream: Stream,
-    /// Set by a failed write. hyper may be past reading, so the stall has to end by itself.
-    stalled: Option<Pin<Box<Sleep>>>,
-}
-
-impl Upstream {
-    fn stall_if_closed<T>(
-        &mut self,
-        cx: &mut Context<'_>,
-        written: Poll<io::Result<T>>,
-    ) -> Poll<io::Result<T>> {
-        if matches!(&written, Poll::Ready(Err(e)) if matches!(e.kind(), io::ErrorKind::BrokenPipe | io::ErrorKind::ConnectionReset))
-        {
-            ready!(
-                self.stalled
-                    .get_or_insert_with(|| Box::pin(tokio::time::sleep(EARLY_ANSWER_WAIT)))
-                    .as_mut()
-                    .poll(cx)
-            );
-        }
-        written
-    }
-}
-
-impl AsyncRead for Upstream {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        buf: &mut ReadBuf<'_>,
-    ) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_read(cx, buf)
-    }
-}
-
-impl AsyncWrite for Upstream {
-    fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context<'_>, buf: &[u8]) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write(cx, buf);
-        self.stall_if_closed(cx, written)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context<'_>,
-        bufs: &[IoSlice<'_>],
-    ) -> Poll<io::Result<usize>> {
-        let written = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
-        self.stall_if_closed(cx, written)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        true
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        let written = Pin::new(&mut self.stream).poll_flush(cx);
-        self.stall_if_closed(cx, written)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.stream).poll_shutdown(cx)
     }
 }

@@ -17,6 +17,7 @@ mod serve;
 mod sniff;
 mod stream;
 pub mod tls;
+mod upstream;
 
 use std::pin::Pin;
 use std::sync::Arc;

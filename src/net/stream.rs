@@ -36,11 +36,15 @@ impl Stream {
         Stream { unread: Bytes::new(), io: Io::Tls(Box::new(tls.into())) }
     }
 
-    pub fn socket(&self) -> &TcpStream {
+    pub fn outbox(&self) -> &Arc<Outbox> {
         match &self.io {
-            Io::Tcp(read, _) => read.as_ref(),
-            Io::Tls(tls) => tls.get_ref().0.socket(),
+            Io::Tcp(_, outbox) => outbox,
+            Io::Tls(tls) => tls.get_ref().0.outbox(),
         }
+    }
+
+    pub fn socket(&self) -> &TcpStream {
+        self.outbox().socket()
     }
 
     pub fn unread(&mut self, bytes: &[u8]) {
@@ -49,12 +53,7 @@ impl Stream {
 
     /// Fails once the peer has reset the connection, whether the kernel or a deferred write has found that out.
     pub fn check(&self) -> io::Result<()> {
-        match &self.io {
-            Io::Tcp(_, outbox) => {
-                outbox.failure().map(io::Error::from).or(outbox.socket().take_error()?).map_or(Ok(()), Err)
-            }
-            Io::Tls(tls) => tls.get_ref().0.check(),
-        }
+        self.outbox().failure().map(io::Error::from).or(self.socket().take_error()?).map_or(Ok(()), Err)
     }
 
     pub fn has_unread(&self) -> bool {

@@ -194,22 +194,24 @@ fn only_what_is_safe_is_sent_again_when_a_kept_connection_closes() {
     let service = Manual::start();
     let sidecar = Sidecar::start(WATCHING, service.server.address, "");
     let mut client = Connection::to(sidecar.ingress);
-    for (method, status) in [("GET", 200), ("PUT", 200), ("POST", 502)] {
+    for (method, body, status) in
+        [("GET", "", 200), ("PUT", "body", 200), ("POST", "", 502), ("POST", "body", 502)]
+    {
         client.send(&get());
         let mut kept = service.next().connection;
         kept.send(&Message::response(200));
         client.read();
-        client.send(&Message::request(&format!("{method} /again")).with_body("body"));
-        kept.read();
+        client.send(&Message::request(&format!("{method} /again")).with("X-Case", 1).with_body(body));
+        let first = kept.read();
         drop(kept);
         if status == 200 {
             let again = service.next();
-            assert_eq!(again.request.text(), "body");
+            assert_eq!((again.request.head(), again.request.text().as_str()), (first.head(), body));
             again.ok();
         }
         assert_eq!(client.read().status(), status);
     }
-    assert_eq!((service.server.connections(), sidecar.metric("executions_total", &[])), (5, 6));
+    assert_eq!((service.server.connections(), sidecar.metric("executions_total", &[])), (6, 8));
 }
 
 #[test]

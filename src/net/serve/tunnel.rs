@@ -12,9 +12,9 @@ use super::{Server, Stack};
 use crate::net::dial::Target;
 use crate::net::downstream::Downstream;
 use crate::net::forward::{Forward, Route};
-use crate::net::http1::Upstream;
 use crate::net::sniff::{Protocol, sniff};
 use crate::net::stream::Stream;
+use crate::net::upstream::Upstream;
 use crate::net::{Direction, Peer};
 
 /// A tunnel has no time-out, so the kernel is asked after this much silence whether its peers still exist.
