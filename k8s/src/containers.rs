@@ -52,7 +52,14 @@ pub fn proxy(settings: &Settings, uid: u64) -> Value {
     args.extend(
         settings.edge.then(|| "--edge".to_owned()).into_iter().chain(settings.proxy_args.iter().cloned()),
     );
-    let probe = |path: &str, period: u32, failures: u32| json!({"httpGet": {"path": path, "port": ADMIN_PORT}, "periodSeconds": period, "timeoutSeconds": 3, "failureThreshold": failures});
+    let probe = |path: &str, period: u32, failures: u32| {
+        json!({
+            "httpGet": {"path": path, "port": ADMIN_PORT},
+            "periodSeconds": period,
+            "timeoutSeconds": 3,
+            "failureThreshold": failures,
+        })
+    };
     let [policies, keys] = VOLUMES;
     let mut proxy = container(PROXY, args, (uid, json!({"drop": ["ALL"]})), settings);
     proxy["ports"] = json!([{"name": "safenom-admin", "containerPort": ADMIN_PORT, "protocol": "TCP"}]);

@@ -32,7 +32,10 @@ pub struct Injection {
 impl Injection {
     /// As RFC 6902 writes it.
     pub fn patch(&self) -> Value {
-        let operation = |Addition { parent, key, value }: &Addition| json!({"op": "add", "path": format!("{parent}/{}", key.replace('~', "~0").replace('/', "~1")), "value": value});
+        let operation = |Addition { parent, key, value }: &Addition| {
+            let path = format!("{parent}/{}", key.replace('~', "~0").replace('/', "~1"));
+            json!({"op": "add", "path": path, "value": value})
+        };
         self.additions.iter().map(operation).collect()
     }
 
@@ -131,7 +134,8 @@ pub fn inject(pod: &Value, settings: &Settings) -> Result<Injection, Refusal> {
         .flatten()
         .any(|(key, _)| key.starts_with("prometheus.io/"))
     {
-        injection.warnings.push(format!("the Pod keeps its own prometheus.io annotations: scrape the SafeNom sidecar's port {ADMIN_PORT} in another way"));
+        let advice = format!("scrape the SafeNom sidecar's port {ADMIN_PORT} in another way");
+        injection.warnings.push(format!("the Pod keeps its own prometheus.io annotations: {advice}"));
     } else {
         injection.extend(
             pod,

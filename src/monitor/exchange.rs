@@ -121,6 +121,7 @@ impl Exchange {
             return self.send(request, plan, &Parsed::default(), onward);
         }
         let mut onward = onward.clone();
+        #[expect(clippy::async_yields_async, reason = "this future is freed before that one is awaited")]
         let reading = Box::pin(async move {
             match self.read_request(&mut request, &mut plan).await {
                 Ok(body) => self.send(request, plan, &body, &mut onward),

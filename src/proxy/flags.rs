@@ -38,13 +38,15 @@ pub struct Flags {
     #[arg(long, env = "SAFENOM_TRANSPARENT", value_parser = BoolishValueParser::new())]
     pub transparent: bool,
     /// Ingress
-    #[arg(long, env = "SAFENOM_LISTEN", value_name = "ADDR", default_value = "0.0.0.0:16006", value_parser = listener)]
+    #[arg(long, env = "SAFENOM_LISTEN", value_name = "ADDR", default_value = "0.0.0.0:16006")]
+    #[arg(value_parser = listener)]
     pub listen: SocketAddr,
     /// The service's way out, as its HTTP_PROXY or by Host. Loopback only; `off` closes it
     #[arg(long, env = "SAFENOM_EGRESS", value_name = "ADDR", default_value = "127.0.0.1:16001")]
     pub egress: Egress,
     /// /metrics, /healthz and /readyz
-    #[arg(long, env = "SAFENOM_ADMIN", value_name = "ADDR", default_value = "0.0.0.0:16090", value_parser = listener)]
+    #[arg(long, env = "SAFENOM_ADMIN", value_name = "ADDR", default_value = "0.0.0.0:16090")]
+    #[arg(value_parser = listener)]
     pub admin: SocketAddr,
     /// What a violation does
     #[arg(long, env = "SAFENOM_MODE", default_value = "block")]
@@ -68,10 +70,12 @@ pub struct Flags {
     #[arg(long, env = "SAFENOM_MESH", value_name = "HOST", value_delimiter = ',')]
     mesh: Vec<HostPattern>,
     /// How long requests may finish at shutdown, and how long state outlives a client that hung up
-    #[arg(long, env = "SAFENOM_GRACE", value_name = "DURATION", default_value = "30s", value_parser = duration)]
+    #[arg(long, env = "SAFENOM_GRACE", value_name = "DURATION", default_value = "30s")]
+    #[arg(value_parser = duration)]
     pub grace: Duration,
     /// Data-path threads
-    #[arg(long, env = "SAFENOM_WORKERS", value_name = "N", default_value = "1", value_parser = value_parser!(u16).range(1..=256))]
+    #[arg(long, env = "SAFENOM_WORKERS", value_name = "N", default_value = "1")]
+    #[arg(value_parser = value_parser!(u16).range(1..=256))]
     pub workers: u16,
     /// [default: text on a terminal, else json]
     #[arg(long, env = "SAFENOM_LOG_FORMAT", value_name = "FORMAT")]
@@ -122,41 +126,53 @@ pub struct Flags {
     #[arg(long, env = "SAFENOM_RECORD", value_name = "FILE", help_heading = "Recording")]
     pub record: Option<PathBuf>,
     /// The share of the call trees that start here to record, from 0 to 1
-    #[arg(long, env = "SAFENOM_RECORD_SAMPLE", value_name = "SHARE", default_value = "1", value_parser = share, help_heading = "Recording")]
+    #[arg(long, env = "SAFENOM_RECORD_SAMPLE", value_name = "SHARE", default_value = "1")]
+    #[arg(value_parser = share, help_heading = "Recording")]
     pub record_sample: f64,
     /// The size at which the file stops growing
-    #[arg(long, env = "SAFENOM_RECORD_MAX", value_name = "SIZE", default_value = "256MiB", value_parser = size, help_heading = "Recording")]
+    #[arg(long, env = "SAFENOM_RECORD_MAX", value_name = "SIZE", default_value = "256MiB")]
+    #[arg(value_parser = size, help_heading = "Recording")]
     pub record_max: ByteSize,
 
     /// The most that is read, after decompression, to find a field
-    #[arg(long, env = "SAFENOM_MAX_BODY", value_name = "SIZE", default_value = "1MiB", value_parser = size, help_heading = "Limits")]
+    #[arg(long, env = "SAFENOM_MAX_BODY", value_name = "SIZE", default_value = "1MiB")]
+    #[arg(value_parser = size, help_heading = "Limits")]
     pub max_body: ByteSize,
     /// The bytes of all bodies that are being read at once
-    #[arg(long, env = "SAFENOM_BODY_BUDGET", value_name = "SIZE", default_value = "64MiB", value_parser = size, help_heading = "Limits")]
+    #[arg(long, env = "SAFENOM_BODY_BUDGET", value_name = "SIZE", default_value = "64MiB")]
+    #[arg(value_parser = size, help_heading = "Limits")]
     pub body_budget: ByteSize,
     /// The two state headers together
-    #[arg(long, env = "SAFENOM_MAX_STATE", value_name = "SIZE", default_value = "8KiB", value_parser = size, help_heading = "Limits")]
+    #[arg(long, env = "SAFENOM_MAX_STATE", value_name = "SIZE", default_value = "8KiB")]
+    #[arg(value_parser = size, help_heading = "Limits")]
     max_state: ByteSize,
     /// Requests whose state is held at once
-    #[arg(long, env = "SAFENOM_MAX_HELD", value_name = "N", default_value = "100000", value_parser = count(), help_heading = "Limits")]
+    #[arg(long, env = "SAFENOM_MAX_HELD", value_name = "N", default_value = "100000")]
+    #[arg(value_parser = count(), help_heading = "Limits")]
     max_held: u32,
     /// Client connections open at once, in each direction
-    #[arg(long, env = "SAFENOM_MAX_CONNECTIONS", value_name = "N", default_value = "20000", value_parser = count(), help_heading = "Limits")]
+    #[arg(long, env = "SAFENOM_MAX_CONNECTIONS", value_name = "N", default_value = "20000")]
+    #[arg(value_parser = count(), help_heading = "Limits")]
     pub max_connections: u32,
     /// Streams open at once on one HTTP/2 connection
-    #[arg(long, env = "SAFENOM_MAX_STREAMS", value_name = "N", default_value = "1024", value_parser = count(), help_heading = "Limits")]
+    #[arg(long, env = "SAFENOM_MAX_STREAMS", value_name = "N", default_value = "1024")]
+    #[arg(value_parser = count(), help_heading = "Limits")]
     pub max_streams: u32,
     /// Streams that one HTTP/2 client may reset before they are taken up
-    #[arg(long, env = "SAFENOM_MAX_RESETS", value_name = "N", default_value = "1024", value_parser = count(), help_heading = "Limits")]
+    #[arg(long, env = "SAFENOM_MAX_RESETS", value_name = "N", default_value = "1024")]
+    #[arg(value_parser = count(), help_heading = "Limits")]
     pub max_resets: u32,
     /// For looking up a name, for connecting and for a TLS handshake, each
-    #[arg(long, env = "SAFENOM_CONNECT_TIMEOUT", value_name = "DURATION", default_value = "5s", value_parser = timeout, help_heading = "Limits")]
+    #[arg(long, env = "SAFENOM_CONNECT_TIMEOUT", value_name = "DURATION", default_value = "5s")]
+    #[arg(value_parser = timeout, help_heading = "Limits")]
     pub connect_timeout: Duration,
     /// From a request's first byte to the end of its head
-    #[arg(long, env = "SAFENOM_HEAD_TIMEOUT", value_name = "DURATION", default_value = "30s", value_parser = timeout, help_heading = "Limits")]
+    #[arg(long, env = "SAFENOM_HEAD_TIMEOUT", value_name = "DURATION", default_value = "30s")]
+    #[arg(value_parser = timeout, help_heading = "Limits")]
     head_timeout: Duration,
     /// For a connection with no request, and for a stalled body that a policy waits for
-    #[arg(long, env = "SAFENOM_IDLE_TIMEOUT", value_name = "DURATION", default_value = "15m", value_parser = timeout, help_heading = "Limits")]
+    #[arg(long, env = "SAFENOM_IDLE_TIMEOUT", value_name = "DURATION", default_value = "15m")]
+    #[arg(value_parser = timeout, help_heading = "Limits")]
     pub idle_timeout: Duration,
 }
 

@@ -24,22 +24,28 @@ pub struct Args {
     #[arg(long, env = "SAFENOM_UID", default_value = "16006")]
     uid: u32,
     /// The port of the sidecar's --listen
-    #[arg(long, env = "SAFENOM_INGRESS_PORT", value_name = "PORT", default_value = "16006", value_parser = value_parser!(u16).range(1..))]
+    #[arg(long, env = "SAFENOM_INGRESS_PORT", value_name = "PORT", default_value = "16006")]
+    #[arg(value_parser = value_parser!(u16).range(1..))]
     ingress_port: u16,
     /// The port of its --egress
-    #[arg(long, env = "SAFENOM_EGRESS_PORT", value_name = "PORT", default_value = "16001", value_parser = value_parser!(u16).range(1..))]
+    #[arg(long, env = "SAFENOM_EGRESS_PORT", value_name = "PORT", default_value = "16001")]
+    #[arg(value_parser = value_parser!(u16).range(1..))]
     egress_port: u16,
     /// The port of its --admin, which is not redirected
-    #[arg(long, env = "SAFENOM_ADMIN_PORT", value_name = "PORT", default_value = "16090", value_parser = value_parser!(u16).range(1..))]
+    #[arg(long, env = "SAFENOM_ADMIN_PORT", value_name = "PORT", default_value = "16090")]
+    #[arg(value_parser = value_parser!(u16).range(1..))]
     admin_port: u16,
     /// Ports of the service that clients reach directly
-    #[arg(long, env = "SAFENOM_SKIP_INBOUND_PORTS", value_name = "PORTS", value_delimiter = ',', value_parser = value_parser!(u16).range(1..))]
+    #[arg(long, env = "SAFENOM_SKIP_INBOUND_PORTS", value_name = "PORTS", value_delimiter = ',')]
+    #[arg(value_parser = value_parser!(u16).range(1..))]
     skip_inbound_ports: Vec<u16>,
     /// Ports that the service reaches directly
-    #[arg(long, env = "SAFENOM_SKIP_OUTBOUND_PORTS", value_name = "PORTS", value_delimiter = ',', value_parser = value_parser!(u16).range(1..))]
+    #[arg(long, env = "SAFENOM_SKIP_OUTBOUND_PORTS", value_name = "PORTS", value_delimiter = ',')]
+    #[arg(value_parser = value_parser!(u16).range(1..))]
     skip_outbound_ports: Vec<u16>,
     /// Networks or addresses that the service reaches directly
-    #[arg(long, env = "SAFENOM_SKIP_OUTBOUND_NETWORKS", value_name = "NETWORKS", value_delimiter = ',', value_parser = network)]
+    #[arg(long, env = "SAFENOM_SKIP_OUTBOUND_NETWORKS", value_name = "NETWORKS", value_delimiter = ',')]
+    #[arg(value_parser = network)]
     skip_outbound_networks: Vec<IpNet>,
 }
 
@@ -87,7 +93,8 @@ impl Args {
             ) {
                 Ok(_) if sees_listeners => say(format_args!("{family} is redirected, with {tool}")),
                 Ok(_) => say(format_args!(
-                    "warning: {family} is redirected, with {tool}, but the kernel lacks xt_socket: a TCP probe of a dead service will pass"
+                    "warning: {family} is redirected, with {tool}, but the kernel lacks xt_socket: \
+                     a TCP probe of a dead service will pass"
                 )),
                 Err(error) => {
                     causes.extend((!sees_listeners).then(|| format!("\n  {error:#}")));

@@ -1,6 +1,7 @@
 //! The `safenom-proxy` program: from flags to a running sidecar, and its orderly stop.
 
 mod admin;
+mod files;
 pub mod flags;
 mod intercept;
 pub mod logging;
@@ -12,27 +13,21 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Context;
 use arc_swap::ArcSwapOption;
 use clap::Parser;
-use policy_lang::Files;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use self::admin::Admin;
+use self::files::Loader;
 use self::flags::{Command, Flags};
-use self::watch::Watcher;
-use crate::catalog::Catalog;
 use crate::extract::capture::Capturer;
-use crate::load;
 use crate::metrics::Metrics;
 use crate::monitor::Monitor;
 use crate::monitor::recorder::Recorder;
 use crate::net::drain::Drain;
 use crate::net::forward::{Dialer, Upstreams};
 use crate::net::listen::{bind, bind_twin};
-use crate::net::tls::Tls;
 use crate::net::{Direction, Server};
-use crate::wire::keys::Keys;
 
 /// Runs the sidecar with the command line `args`, program name first.
 pub fn main(args: impl IntoIterator<Item = std::ffi::OsString>) -> ExitCode {
@@ -53,42 +48,13 @@ pub fn report(error: &anyhow::Error) -> ExitCode {
     ExitCode::from(2)
 }
 
-fn load_catalog(
-    flags: &Flags,
-    files: Arc<dyn Files>,
-    earlier: Option<&Catalog>,
-    metrics: &Metrics,
-) -> anyhow::Result<Catalog> {
-    let program = load::program(&flags.policies(), files)?;
-    for warning in program.warnings() {
-        tracing::warn!(
-            at = warning.location.to_string(),
-            warning = warning.message,
-            "a policy may not say what was meant"
-        );
-    }
-    if program.policies().is_empty() {
-        tracing::warn!("the files hold no policy, so nothing is checked");
-    }
-    Catalog::new(program, earlier, metrics)
-}
-
-fn load_keys(flags: &Flags, files: &dyn Files) -> anyhow::Result<Keys> {
-    let Some(path) = &flags.key_file else { return Ok(Keys::public()) };
-    Keys::parse(&load::text(path, files).context("--key-file")?)
-        .with_context(|| format!("--key-file: {}", load::shown(path)))
-}
-
 fn run(flags: Flags) -> anyhow::Result<()> {
     let (flags, metrics) = (Arc::new(flags), Arc::new(Metrics::new()?));
     let log = logging::start(flags.log_format, metrics.dropped_log_lines.clone())?;
     raise_descriptor_limit();
 
-    let (mut policy_files, mut key_files, mut tls_files) =
-        (Watcher::policies(flags.policies()), Watcher::default(), Watcher::default());
-    let catalog = policy_files.load(|files| load_catalog(&flags, files, None, &metrics))?;
-    let keys = key_files.load(|files| load_keys(&flags, &*files))?;
-    let tls = flags.tls().map(|paths| tls_files.load(|files| Tls::load(&paths, &*files))).transpose()?;
+    let mut loader = Loader::new(flags.clone(), metrics.clone());
+    let (catalog, keys, tls) = loader.load()?;
     let tls = Arc::new(ArcSwapOption::from_pointee(tls));
     let record = |path| {
         Recorder::start(path, flags.record_sample, flags.record_max.0, metrics.dropped_records.clone())
@@ -127,7 +93,7 @@ fn run(flags: Flags) -> anyhow::Result<()> {
         &metrics,
         &drain,
     ));
-    let reloads = reloads(&flags, (policy_files, key_files, tls_files), (monitor, tls), &metrics);
+    let reloads = loader.into_reloads(monitor, tls);
     let runtime = match flags.workers {
         1 => tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(32).build(),
         workers => tokio::runtime::Builder::new_multi_thread()
@@ -185,50 +151,6 @@ fn server(
     }
 }
 
-/// What to do when each kind of file changes. A failure leaves the last good one in force.
-fn reloads(
-    flags: &Arc<Flags>,
-    (policy_files, key_files, tls_files): (Watcher, Watcher, Watcher),
-    (monitor, tls): (Arc<Monitor>, Arc<ArcSwapOption<Tls>>),
-    metrics: &Arc<Metrics>,
-) -> Vec<watch::Reload> {
-    let counted = |what, watcher, reload: Box<dyn Fn(Arc<dyn Files>) -> anyhow::Result<()> + Send>| {
-        let metrics = metrics.clone();
-        watch::Reload::new(what, watcher, move |files| {
-            let result = reload(files);
-            metrics.reloaded(result.is_ok());
-            result
-        })
-    };
-    let (own_flags, own_monitor, own_metrics) = (flags.clone(), monitor.clone(), metrics.clone());
-    let mut reloads = vec![counted(
-        "policies",
-        policy_files,
-        Box::new(move |files| {
-            let catalog =
-                load_catalog(&own_flags, files, Some(&own_monitor.catalog.load_full()), &own_metrics)?;
-            own_monitor.catalog.store(Arc::new(catalog));
-            Ok(())
-        }),
-    )];
-    if flags.key_file.is_some() {
-        let flags = flags.clone();
-        reloads.push(counted(
-            "keys",
-            key_files,
-            Box::new(move |files| load_keys(&flags, &*files).map(|keys| monitor.keys.store(Arc::new(keys)))),
-        ));
-    }
-    if let Some(paths) = flags.tls() {
-        reloads.push(counted(
-            "certificates",
-            tls_files,
-            Box::new(move |files| Tls::load(&paths, &*files).map(|new| tls.store(Some(Arc::new(new))))),
-        ));
-    }
-    reloads
-}
-
 fn announce(listening: &[(&str, Option<SocketAddr>)], policies: usize, has_key: bool) {
     if !has_key {
         tracing::warn!("no --key-file: state can be forged, and is taken only from this machine");
@@ -263,7 +185,9 @@ async fn finish(drain: &Drain, metrics: &Metrics, grace: Duration) {
     };
     let Ok(again) = stop_signal() else { return };
     tokio::select! {
-        result = tokio::time::timeout(grace, idle) => if result.is_err() { tracing::warn!("--grace has ended with requests in flight") },
+        result = tokio::time::timeout(grace, idle) => if result.is_err() {
+            tracing::warn!("--grace has ended with requests in flight");
+        },
         () = again => {}
     }
 }

@@ -82,7 +82,9 @@ impl Demo {
         );
         out.line("The shop has two bugs. Each of its calls looks fine alone: only the whole call tree shows them.\n");
         if let Some(policies) = policies {
-            out.line(palette.paint(STRONG, "The policies. A name such as u takes the first value that it meets, and has to match from then on.\n"));
+            let names =
+                "A name such as u takes the first value that it meets, and has to match from then on.";
+            out.line(palette.paint(STRONG, format_args!("The policies. {names}\n")));
             for (line, number) in policies.lines().take_while(|line| !line.starts_with("test ")).zip(1..) {
                 out.line(
                     format!("  {}  {line}", palette.paint(FAINT, format_args!("{number:>2}"))).trim_end(),
