@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::bail;
 use foldhash::{HashMap, HashSet};
-use policy_lang::{ApiId, Policy, Program, Recognised, Side, UNDECLARED};
+use policy_lang::{ApiId, Policy, Program, Recognised, Side};
 use prometheus::IntCounter;
 
 use crate::extract::BodyReader;
@@ -58,7 +58,7 @@ impl Rules {
             }
         }
         let facts = |api: Option<ApiId>| {
-            let name = api.map_or(UNDECLARED, |api| program.apis()[api].name());
+            let name = program.apis().name_of(api);
             let mut watchers =
                 program.watching(api).iter().filter_map(|&place| program.policies().get(place));
             let starts =

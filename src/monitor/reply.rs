@@ -80,11 +80,9 @@ impl Exchange {
         let has_own = Present::in_headers(headers).own;
         let opened = (was_sent && has_own).then(|| self.site.monitor.open(headers, from_loopback)).flatten();
         if has_own {
-            headers
-                .remove(REJECTED)
-                .filter(|_| was_sent)
-                .into_iter()
-                .for_each(|action| self.was_rejected(action == "blocked"));
+            if let Some(action) = headers.remove(REJECTED).filter(|_| was_sent) {
+                self.was_rejected(action == "blocked");
+            }
             wire::clear_response(headers);
         }
         match (opened, &self.hold) {
@@ -252,10 +250,12 @@ impl Exchange {
         {
             match &self.hold {
                 // A service that uses egress has shown all its calls. One that threads state took them along.
-                Some(hold) => Some(hold.held.frame.lock())
-                    .filter(|frame| !frame.used_egress)
-                    .into_iter()
-                    .for_each(|mut frame| frame.state.mark_lost()),
+                Some(hold) => {
+                    let mut frame = hold.held.frame.lock();
+                    if !frame.used_egress {
+                        frame.state.mark_lost();
+                    }
+                }
                 None => self.state.mark_lost(),
             }
         }
