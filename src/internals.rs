@@ -15,6 +15,7 @@ use crate::net::{Body, Direction, Failure, Peer, Pending};
 use crate::wire::keys::Keys;
 use crate::wire::seal::{self, Heading};
 use crate::wire::state::{RequestId, State};
+use crate::wire::taken::{self, FromResponse};
 
 const MAX_BODY: usize = 1 << 20;
 
@@ -73,9 +74,8 @@ impl Sidecar {
         Some(head)
     }
 
-    /// Opens the state in `headers`.
-    pub fn open(&self, headers: &HeaderMap) -> Option<Opened> {
-        Some(Opened(seal::open(headers, true, &self.0.catalog.load(), &self.0.keys.load())?.ok()?.state))
+    pub fn open(&self, Sealed(sealed): &Sealed) -> Option<Opened> {
+        Some(Opened(seal::open(sealed, true, &self.0.catalog.load(), &self.0.keys.load()).ok()?.state))
     }
 
     pub fn seal(&self, state: &Opened, headers: &mut HeaderMap) {
@@ -100,6 +100,17 @@ impl Sidecar {
 }
 
 pub struct Opened(State);
+
+/// The state headers of a message.
+pub struct Sealed(taken::Sealed);
+
+impl From<HeaderMap> for Sealed {
+    fn from(mut headers: HeaderMap) -> Sealed {
+        let mut taken = FromResponse::default();
+        taken.take(&mut headers);
+        Sealed(taken.sealed)
+    }
+}
 
 /// The `name: value` lines of `text` that are valid as headers.
 pub fn headers(text: &[u8]) -> HeaderMap {

@@ -61,7 +61,7 @@ pub fn run() -> anyhow::Result<serde_json::Value> {
     });
     let (seen, at_service) = channel();
     sidecar.pass(false, request(&plain), move |headers| (seen.send(headers), reply(HeaderMap::new())).1);
-    let sealed = at_service.recv()?;
+    let sealed = at_service.recv()?.into();
     let state = sidecar.open(&sealed).context("no state reached the service")?;
     let mut threaded = plain.clone();
     sidecar.seal(&state, &mut threaded);

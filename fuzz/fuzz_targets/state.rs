@@ -8,7 +8,7 @@ use safenom_fuzz::{SIDECAR, program, request};
 static FINGERPRINT: LazyLock<[u8; 8]> = LazyLock::new(|| program().policies()[0].fingerprint());
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
-    assert!(SIDECAR.open(&headers(&[b"x-safenom-state:", input].concat())).is_none());
+    assert!(SIDECAR.open(&headers(&[b"x-safenom-state:", input].concat()).into()).is_none());
 
     // Behind a valid MAC, and with a track of a known policy under a known key, to get past those checks.
     let Some((&[heading, flags, track_flags, split], rest)) = input.split_first_chunk() else { return };

@@ -35,7 +35,7 @@ pub(super) fn has_first_message(read: &[u8], limit: usize) -> bool {
 }
 
 impl Captured {
-    pub(super) fn whole(bytes: Bytes, limit: usize) -> Captured {
+    pub fn whole(bytes: Bytes, limit: usize) -> Captured {
         match bytes.len() {
             0 => Captured::Nothing,
             len if len > limit => Captured::TooLarge,

@@ -15,6 +15,9 @@ const ZSTD_WINDOW: u64 = 8 << 20;
 
 /// `None` when it does not decompress, or is past `limit`.
 pub fn content<'b>(headers: &HeaderMap, body: &'b [u8], limit: usize) -> Option<Cow<'b, [u8]>> {
+    if !headers.contains_key(CONTENT_ENCODING) {
+        return Some(Cow::Borrowed(body));
+    }
     let listed = headers
         .get_all(CONTENT_ENCODING)
         .into_iter()
@@ -34,10 +37,11 @@ pub fn content<'b>(headers: &HeaderMap, body: &'b [u8], limit: usize) -> Option<
 
 /// The message in one gRPC frame.
 pub fn grpc_message<'b>(headers: &HeaderMap, frame: &'b [u8], limit: usize) -> Option<Cow<'b, [u8]>> {
-    let mut codings = headers.get_all("grpc-encoding").into_iter();
-    match (frame.split_at_checked(GRPC_PREFIX)?, codings.next(), codings.next()) {
-        (([0, ..], message), ..) => Some(Cow::Borrowed(message)),
-        (([1, ..], message), Some(coding), None) => {
+    match frame.split_at_checked(GRPC_PREFIX)? {
+        ([0, ..], message) => Some(Cow::Borrowed(message)),
+        ([1, ..], message) => {
+            let mut codings = headers.get_all("grpc-encoding").into_iter();
+            let coding = codings.next().filter(|_| codings.next().is_none())?;
             inflate(coding.as_bytes(), message, limit).map(Cow::Owned)
         }
         _ => None,

@@ -63,19 +63,27 @@ impl<'m> Head<'m> {
             Head::Call { uri, .. } => (None, uri.authority().filter(|_| name == "host")),
         };
         // One pass, which for the usual few headers is cheaper than hashing the name.
-        let (mut value, mut twin) = (authority.map(|authority| Value::borrowed(authority.as_str())), None);
+        let (mut value, mut twin) = (authority.map(|authority| authority.as_str().as_bytes()), None);
         let dashed = |byte: u8| if byte == b'_' { b'-' } else { byte };
-        for (other, line) in self.headers().iter().chain(trailers.into_iter().flatten()) {
-            let other = other.as_str();
-            if other.len() == name.len() && other.bytes().map(dashed).eq(name.bytes().map(dashed)) {
-                let slot = if other == name { &mut value } else { &mut twin };
-                *slot = Some(Value::agreed(
-                    slot.take().into_iter().chain([Value::borrowed(line.as_bytes().trim_ascii())]),
-                ));
+        for headers in [Some(self.headers()), trailers].into_iter().flatten() {
+            for (other, line) in headers.iter().filter(|(other, _)| other.as_str().len() == name.len()) {
+                let first = match other.as_str() {
+                    other if other == name => &mut value,
+                    other if other.bytes().map(dashed).eq(name.bytes().map(dashed)) => &mut twin,
+                    _ => continue,
+                };
+                let line = line.as_bytes().trim_ascii();
+                if first.replace(line).is_some_and(|earlier| earlier != line) {
+                    return Value::Unreadable;
+                }
             }
         }
         // CGI, WSGI and Rack give a service `X_User` and `X-User` under one name.
-        Value::agreed([value.unwrap_or_default()].into_iter().chain(twin))
+        if twin.is_some() && twin != value {
+            Value::Unreadable
+        } else {
+            value.map_or(Value::Absent, Value::borrowed)
+        }
     }
 
     fn cookie(self, name: &str) -> Value<'m> {

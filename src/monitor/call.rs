@@ -5,6 +5,7 @@ use std::sync::Arc;
 use http::Request;
 use http::header::EXPECT;
 use policy_lang::{Entry, Fault, Reason, Run, Side, Slots};
+use smallvec::SmallVec;
 
 use super::exchange::{Duty, Exchange};
 use super::reading::{Message, Parsed, Sighting};
@@ -15,12 +16,13 @@ use crate::extract::capture::Sender;
 use crate::metrics::Limit;
 use crate::net::answer::is_grpc;
 use crate::net::{Body, Direction, Failure};
+use crate::wire::seal::Heading;
 use crate::wire::state::{ExecutionId, State, Track, Witness};
 use crate::wire::trace_id::Ids;
 
 /// What a call may mean to each policy that sees it.
 pub struct Plan {
-    tasks: Vec<(Sighting, Task)>,
+    tasks: SmallVec<[(Sighting, Task); 1]>,
     /// The caller's egress has taken it for the same API.
     was_counted: bool,
     /// What egress may find the request by.
@@ -89,7 +91,7 @@ impl Plan {
         let (site, state) = (&exchange.site, &mut exchange.state);
         let (counted, strays) = (state.counted.take(), std::mem::take(&mut state.strays));
         let was_counted = counted == Some(site.rules.api(site.found).name);
-        let mut tasks = Vec::new();
+        let mut tasks = SmallVec::new();
         for (place, track) in state.tracks.iter_mut().enumerate() {
             let (Some(policy), witness) = (track.policy.clone(), track.witness.take()) else { continue };
             let found = match Arc::ptr_eq(&policy.rules, &site.rules) {
@@ -130,7 +132,7 @@ impl Plan {
         if exchange.refusal.is_some() {
             return false;
         }
-        self.settle(&exchange.state, message(request, &Parsed::default()), false);
+        self.settle(&exchange.state, message(request, Parsed::nothing()), false);
         self.tasks.iter().any(|(seen, task)| seen.reads_body(Side::Call, task.needs(seen, &exchange.state)))
     }
 
@@ -266,7 +268,11 @@ impl Exchange {
         if is_egress && (tell_callee || !state.is_empty() || !state.strays.is_empty()) {
             state.counted = Some(site.rules.api(site.found).name);
         }
-        self.refusal = self.refusal.take().or(site.rule(state, violations)).or_else(|| site.fit(state, true));
+        self.refusal = self
+            .refusal
+            .take()
+            .or(site.rule(state, violations))
+            .or_else(|| site.fit(state, Heading::ToCallee));
         self.refusal.iter().for_each(|blame| state.refuse(blame));
         parent.iter_mut().for_each(|parent| parent.state.share_fate(state));
         (stray_ids, after_refusal)

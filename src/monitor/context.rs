@@ -11,11 +11,11 @@ use super::exchange::Exchange;
 use super::held::{Held, Match};
 use super::violation::Violation;
 use crate::net::Direction;
-use crate::wire::carrier::{self, Carried};
+use crate::wire::carrier;
 use crate::wire::seal::{self, BadState, Heading, Opened};
 use crate::wire::state::{RequestId, State};
+use crate::wire::taken::{FromRequest, Sealed};
 use crate::wire::trace_id::{self, Ids, REQUEST_ID};
-use crate::wire::{self, CTX, Present, STATE};
 
 pub struct Context {
     origin: Origin,
@@ -24,7 +24,7 @@ pub struct Context {
 
 enum Origin {
     Outside,
-    Sent(Box<Opened>),
+    Sent(Opened),
     Bad(BadState),
     /// `threads` says that the service copies each response's headers to its next call.
     Held {
@@ -40,46 +40,37 @@ impl Context {
     }
 }
 
-fn ids_of(headers: &HeaderMap, present: Present) -> Ids {
-    if present.trace_id { trace_id::ids(headers) } else { Ids::new() }
+fn ids_of(headers: &HeaderMap, taken: &FromRequest) -> Ids {
+    if taken.has_id { trace_id::ids(headers) } else { Ids::new() }
 }
 
 impl Monitor {
-    pub(super) fn open(&self, headers: &HeaderMap, from_loopback: bool) -> Option<Result<Opened, BadState>> {
-        seal::open(headers, from_loopback, &self.catalog.load(), &self.keys.load())
+    pub(super) fn open(&self, sealed: &Sealed, from_loopback: bool) -> Result<Opened, BadState> {
+        seal::open(sealed, from_loopback, &self.catalog.load(), &self.keys.load())
     }
 
     /// Also removes all that only a sidecar may put in a request.
-    pub(super) fn context_at_ingress(
-        &self,
-        headers: &mut HeaderMap,
-        present: Present,
-        from_loopback: bool,
-    ) -> Context {
-        let opened =
-            (present.own && !self.settings.edge).then(|| self.open(headers, from_loopback)).flatten();
-        Carried::take(headers, Present { own: false, ..present });
-        if present.own {
-            wire::clear_request(headers);
-        }
-        let origin = match opened.map(|opened| opened?.on_request(SystemTime::now())) {
-            None => Origin::Outside,
-            Some(Ok(opened)) => Origin::Sent(Box::new(opened)),
-            Some(Err(cause)) => Origin::Bad(cause),
+    pub(super) fn context_at_ingress(&self, headers: &mut HeaderMap, from_loopback: bool) -> Context {
+        let mut taken = FromRequest::default();
+        taken.take(headers);
+        let origin = if taken.sealed.has_state() && !self.settings.edge {
+            (self.open(&taken.sealed, from_loopback))
+                .and_then(|opened| opened.on_request(SystemTime::now()))
+                .map_or_else(Origin::Bad, Origin::Sent)
+        } else {
+            Origin::Outside
         };
-        Context { origin, ids: ids_of(headers, present) }
+        Context { origin, ids: ids_of(headers, &taken) }
     }
 
     /// Also gives the request the headers that it would have had without a sidecar.
-    pub(super) fn context_at_egress(&self, headers: &mut HeaderMap, present: Present) -> Context {
-        let mut carried = Carried::take(headers, present);
-        let (mut threaded, mut threads) = (None, false);
-        if present.own {
-            threads = headers.contains_key(STATE) && headers.contains_key(CTX);
-            threaded = self.open(headers, true).and_then(Result::ok);
-            carried.add(threaded.as_ref().map(|opened| opened.request));
-            wire::clear_request(headers);
-        }
+    pub(super) fn context_at_egress(&self, headers: &mut HeaderMap) -> Context {
+        let mut taken = FromRequest::default();
+        taken.take(headers);
+        let threads = taken.sealed.has_state() && taken.has_ctx;
+        let threaded = taken.sealed.has_state().then(|| self.open(&taken.sealed, true).ok()).flatten();
+        taken.carried.add(threaded.as_ref().map(|opened| opened.request));
+        let carried = &taken.carried;
         let parent = self.registry.by_handle(&carried.handles);
         if let Some(parent) = &parent {
             if carried.in_request_id {
@@ -93,7 +84,7 @@ impl Monitor {
                 frame.absorb_threaded(opened.state);
             }
         }
-        let ids = ids_of(headers, present);
+        let ids = ids_of(headers, &taken);
         let origin = match parent {
             Some(parent) => Origin::Held { parent, threads },
             // Its request has ended. A trace id could only lead to another one.
@@ -117,10 +108,10 @@ impl Exchange {
         self.expects_state = self.site.direction == Direction::Egress && hosts.iter().any(is_in_mesh);
         match context.origin {
             Origin::Outside => {}
-            Origin::Sent(opened) => self.enter_sent(*opened),
+            Origin::Sent(opened) => self.enter_sent(opened),
             Origin::Bad(cause) => {
                 self.has_rejected_state = true;
-                self.refusal = self.site.rule(&mut self.state, [Violation::without_policy(cause)]);
+                self.refusal = self.site.rule(&mut self.state, vec![Violation::without_policy(cause)]);
             }
             Origin::Held { parent, threads } => {
                 self.site.trace_id = self.site.trace_id.or(parent.trace_id);

@@ -12,6 +12,7 @@ use smallvec::SmallVec;
 use super::call::Plan;
 use super::held::{Child, Held, Hold, Registration};
 use super::reading::{Parsed, Sighting};
+use super::reply::Reply;
 use super::tape::Span;
 use super::violation::Site;
 use super::{Monitor, Onward};
@@ -83,7 +84,7 @@ impl Exchange {
     ) -> Box<Exchange> {
         Box::new(Exchange {
             site: Site { monitor, direction, rules, found, trace_id: None },
-            id: RequestId(rand::random()),
+            id: RequestId::random(),
             is_grpc: request.version() == Version::HTTP_2 && is_grpc(request.headers()),
             is_http2: request.version() == Version::HTTP_2,
             state: State::default(),
@@ -118,7 +119,7 @@ impl Exchange {
         onward: &mut impl Onward,
     ) -> Pending {
         if !plan.waits_for_body(&self, &request) {
-            return self.send(request, plan, &Parsed::default(), onward);
+            return self.send(request, plan, Parsed::nothing(), onward);
         }
         let mut onward = onward.clone();
         #[expect(clippy::async_yields_async, reason = "this future is freed before that one is awaited")]
@@ -154,15 +155,21 @@ impl Exchange {
         self.upstream = Some(onward.call(request));
         Box::pin(async move {
             // It stays in the exchange while it is awaited, to outlive a client that hangs up.
-            let replying = {
+            let reading = {
                 let result = poll_fn(|cx| {
                     self.upstream.as_mut().map_or(Poll::Pending, |upstream| upstream.as_mut().poll(cx))
                 })
                 .await;
                 self.upstream = None;
-                Box::pin(self.reply(result))
+                match result {
+                    Err(failure) => return self.fail(failure),
+                    Ok(response) => match self.reply(response) {
+                        Reply::Now(response) => return Ok(response),
+                        Reply::AfterBody(reading) => reading,
+                    },
+                }
             };
-            replying.await
+            reading.await
         })
     }
 

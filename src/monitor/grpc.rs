@@ -52,7 +52,7 @@ impl Exchange {
         let status = status_of(&parts.headers)
             .filter(|&status| status != 0 || is_whole)
             .unwrap_or_else(|| grpc_code_of(parts.status));
-        self.conclude(Message { head: head(status, &parts.headers, None), body: &Parsed::default() }, false);
+        self.conclude(Message { head: head(status, &parts.headers, None), body: Parsed::nothing() }, false);
         self.refused().map(|refusal| refusal.into_response(true)).unwrap_or_else(|| {
             self.give_back(&mut parts.headers);
             Response::from_parts(parts, body)
@@ -137,7 +137,7 @@ impl Reply {
         let is_unary = |seen: &super::reading::Sighting| {
             seen.found.is_some_and(|found| seen.policy.rules.program.apis().get(found.api).has_unary_reply())
         };
-        if exchange.duties.iter().any(|duty| is_unary(&duty.seen)) {
+        if exchange.duties.iter().any(|duty| is_unary(&duty.seen)) && self.body.arrived().is_none() {
             monitor
                 .capturer
                 .read_until(&mut self.body, Sender::Service, |read| read.len() > MAX_HELD_REPLY)

@@ -37,7 +37,7 @@ use crate::net::hosts::HostPattern;
 use crate::net::{Body, Direction, Failure, Peer, Pending, Stack, authorities};
 use crate::wire::carrier::Carrier;
 use crate::wire::keys::Keys;
-use crate::wire::{self, Present};
+use crate::wire::taken;
 
 pub struct Settings {
     pub mode: Mode,
@@ -180,12 +180,9 @@ impl<S: Onward> Service<Request<Body>> for Monitored<S> {
 
     fn call(&mut self, mut request: Request<Body>) -> Pending {
         let (monitor, catalog) = (&self.monitor, self.monitor.catalog.load());
-        let present = Present::in_headers(request.headers());
         let context = match self.peer.direction {
-            Direction::Ingress => {
-                monitor.context_at_ingress(request.headers_mut(), present, self.peer.is_loopback)
-            }
-            Direction::Egress => monitor.context_at_egress(request.headers_mut(), present),
+            Direction::Ingress => monitor.context_at_ingress(request.headers_mut(), self.peer.is_loopback),
+            Direction::Egress => monitor.context_at_egress(request.headers_mut()),
         };
         let hosts: SmallVec<[&str; 3]> = match (self.peer.direction, &monitor.settings.service) {
             (Direction::Ingress, Some(service)) => [service.as_str()].into_iter().collect(),
@@ -232,7 +229,7 @@ impl<S: Onward> Service<Request<Body>> for Monitored<S> {
 /// The way of a request that no policy sees.
 async fn pass(upstream: Pending, _registration: Option<Registration>) -> Result<Response<Body>, Failure> {
     let mut response = upstream.await?;
-    wire::clear_response(response.headers_mut());
+    taken::clear_response(response.headers_mut());
     Ok(response)
 }
 

@@ -43,6 +43,11 @@ impl Sighting {
 pub struct Parsed(SmallVec<[(Arc<Rules>, Vec<Value<'static>>); 1]>);
 
 impl Parsed {
+    pub fn nothing() -> &'static Parsed {
+        static NOTHING: Parsed = Parsed(SmallVec::new_const());
+        &NOTHING
+    }
+
     pub fn new<'r>(
         subjects: impl Iterator<Item = (&'r Arc<Rules>, Option<Recognised>)>,
         (side, headers): (Side, &HeaderMap),

@@ -11,52 +11,76 @@ use crate::extract::capture::{Captured, Sender};
 use crate::metrics::{NO_POLICY, Verdict, action};
 use crate::net::answer::{self, Answer, code};
 use crate::net::forward::Remote;
-use crate::net::{Body, Direction, Failure};
+use crate::net::{Body, Direction, Failure, Pending};
+use crate::wire::REJECTED;
 use crate::wire::carrier::{self, Carrier};
 use crate::wire::seal::{self, BadState, Heading, Opened};
 use crate::wire::state::{Blame, State, Status};
-use crate::wire::{self, Present, REJECTED};
+use crate::wire::taken::FromResponse;
 
 /// The `status` of a call that its caller gave up on.
 const CLIENT_CLOSED_REQUEST: u16 = 499;
 
+#[expect(clippy::large_enum_variant, reason = "it is taken apart at once")]
+pub enum Reply {
+    Now(Response<Body>),
+    /// A condition needs the body, and that has yet to arrive.
+    AfterBody(Pending),
+}
+
 impl Exchange {
-    pub async fn reply(
-        mut self: Box<Self>,
-        result: Result<Response<Body>, Failure>,
-    ) -> Result<Response<Body>, Failure> {
-        let (mut head, mut body) = match result {
-            Ok(response) => response.into_parts(),
-            Err(failure) => return self.fail(failure),
-        };
-        let from_loopback = head.extensions.get::<Remote>().is_none();
+    pub fn reply(mut self: Box<Self>, mut response: Response<Body>) -> Reply {
+        let from_loopback = response.extensions().get::<Remote>().is_none();
         if self.site.monitor.settings.carriers.contains(&Carrier::XRequestId)
             && self.site.direction == Direction::Ingress
         {
-            carrier::restore_request_id(&mut head.headers, self.request_id.as_deref());
+            carrier::restore_request_id(response.headers_mut(), self.request_id.as_deref());
         }
-        let is_grpc = self.is_grpc_reply(&head.headers);
-        let has_messages = is_grpc && answer::is_grpc(&head.headers);
-        self.span.iter_mut().for_each(|span| span.watch(Side::Ret, &head.headers, &mut body, has_messages));
+        let is_grpc = self.is_grpc_reply(response.headers());
+        if let Some(span) = &mut self.span {
+            let (head, mut body) = response.into_parts();
+            span.watch(Side::Ret, &head.headers, &mut body, is_grpc && answer::is_grpc(&head.headers));
+            response = Response::from_parts(head, body);
+        }
         if is_grpc {
-            return Ok(self.reply_grpc(Response::from_parts(head, body), from_loopback));
+            return Reply::Now(self.reply_grpc(response, from_loopback));
         }
-        self.take_back(&mut head.headers, from_loopback, true);
-        let mut parsed = Parsed::default();
-        if self.close_unless_body_is_needed() {
-            match self.site.monitor.capturer.whole(&head.headers, &mut body, Sender::Service).await {
-                Ok(captured) => parsed = self.parse_reply(&head.headers, &captured),
-                Err(failure) => return self.fail(failure),
-            }
+        self.take_back(response.headers_mut(), from_loopback, true);
+        if !self.close_unless_body_is_needed() {
+            self.judge(&mut response, Parsed::nothing());
+        } else if let Some(bytes) = response.body_mut().arrived() {
+            let captured = Captured::whole(bytes.clone(), self.site.monitor.capturer.limit);
+            let parsed = self.parse_reply(response.headers(), &captured);
+            self.judge(&mut response, &parsed);
+        } else {
+            return Reply::AfterBody(Box::pin(self.reply_after_body(response)));
         }
-        let status = head.status.as_u16();
-        let seen = Head::Ret { status, ok: status < 400, headers: &head.headers, trailers: None };
-        self.conclude(Message { head: seen, body: &parsed }, false);
-        if let Some(refusal) = self.refused() {
-            return Ok(refusal.into_response(self.is_grpc));
+        Reply::Now(response)
+    }
+
+    async fn reply_after_body(
+        mut self: Box<Self>,
+        response: Response<Body>,
+    ) -> Result<Response<Body>, Failure> {
+        let (head, mut body) = response.into_parts();
+        let parsed = match self.site.monitor.capturer.whole(&head.headers, &mut body, Sender::Service).await {
+            Ok(captured) => self.parse_reply(&head.headers, &captured),
+            Err(failure) => return self.fail(failure),
+        };
+        let mut response = Response::from_parts(head, body);
+        self.judge(&mut response, &parsed);
+        Ok(response)
+    }
+
+    /// Takes the return, and puts a refusal in place of a response that may not go on.
+    fn judge(&mut self, response: &mut Response<Body>, body: &Parsed) {
+        let status = response.status().as_u16();
+        let head = Head::Ret { status, ok: status < 400, headers: response.headers(), trailers: None };
+        self.conclude(Message { head, body }, false);
+        match self.refused() {
+            Some(refusal) => *response = refusal.into_response(self.is_grpc),
+            None => self.give_back(response.headers_mut()),
         }
-        self.give_back(&mut head.headers);
-        Ok(Response::from_parts(head, body))
     }
 
     /// A client chooses its content type, so that alone must not decide how a reply is judged.
@@ -77,13 +101,12 @@ impl Exchange {
     /// Takes the state out of a response. `is_last` when no trailers can bring it any more.
     pub fn take_back(&mut self, headers: &mut HeaderMap, from_loopback: bool, is_last: bool) {
         let was_sent = self.hold.is_some() || self.state.counted.is_some();
-        let has_own = Present::in_headers(headers).own;
-        let opened = (was_sent && has_own).then(|| self.site.monitor.open(headers, from_loopback)).flatten();
-        if has_own {
-            if let Some(action) = headers.remove(REJECTED).filter(|_| was_sent) {
-                self.was_rejected(action == "blocked");
-            }
-            wire::clear_response(headers);
+        let mut taken = FromResponse::default();
+        taken.take(headers);
+        let opened = (was_sent && taken.sealed.has_state())
+            .then(|| self.site.monitor.open(&taken.sealed, from_loopback));
+        if let Some(was_blocked) = taken.rejected.filter(|_| was_sent) {
+            self.was_rejected(was_blocked);
         }
         match (opened, &self.hold) {
             (Some(Err(cause)), _) => self.bad_state = Some(cause),
@@ -201,8 +224,8 @@ impl Exchange {
         if let (Some(parent), Some(child)) = (&mut parent, &child) {
             let violations = parent.end_child(child.number, std::mem::take(state));
             blame = blame.or(site.rule(&mut parent.state, violations));
-        } else if self.reply_to.is_some() {
-            blame = blame.or(site.fit(state, false));
+        } else if let Some((heading, _)) = self.reply_to {
+            blame = blame.or(site.fit(state, heading));
         }
         self.refusal = self.refusal.take().or(blame);
     }
@@ -236,7 +259,7 @@ impl Exchange {
 
     fn conclude_failed(&mut self, status: u16, caller_is_gone: bool) {
         let head = Head::Ret { status, ok: false, headers: &HeaderMap::new(), trailers: None };
-        self.conclude(Message { head, body: &Parsed::default() }, caller_is_gone);
+        self.conclude(Message { head, body: Parsed::nothing() }, caller_is_gone);
     }
 
     /// No whole response came. `Err` when the failure is best passed on as it is.

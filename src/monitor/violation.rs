@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, StatusCode};
-use policy_lang::{Fault, Reason, Recognised};
+use policy_lang::{Fault, Reason, Recognised, Run};
 
 use super::Monitor;
 use crate::catalog::{PolicyRef, Rules};
@@ -11,7 +11,7 @@ use crate::metrics::{NO_POLICY, action};
 use crate::net::Direction;
 use crate::net::answer::{Answer, code};
 use crate::wire::VIOLATION;
-use crate::wire::seal::{BadState, sealed_len};
+use crate::wire::seal::{BadState, Heading, sealed_len};
 use crate::wire::state::{Blame, ExecutionId, Journal, State, Status, Track};
 
 /// What a violation does.
@@ -85,11 +85,13 @@ impl Site {
     }
 
     /// Counts and logs `violations`. If one is blocked, `state` is refused from here on and this says why.
-    pub fn rule(
-        &self,
-        state: &mut State,
-        violations: impl IntoIterator<Item = Violation>,
-    ) -> Option<Box<Blame>> {
+    #[inline]
+    pub fn rule(&self, state: &mut State, violations: Vec<Violation>) -> Option<Box<Blame>> {
+        if violations.is_empty() { None } else { self.rule_on_some(state, violations) }
+    }
+
+    #[cold]
+    fn rule_on_some(&self, state: &mut State, violations: Vec<Violation>) -> Option<Box<Blame>> {
         let mut blame = None;
         for violation in violations {
             let blocked = self.blocks(violation.policy.as_ref());
@@ -137,12 +139,12 @@ impl Site {
     }
 
     /// Brings `state` within `--max-state`. Journals go first: they may never have to be replayed.
-    pub fn fit(&self, state: &mut State, downward: bool) -> Option<Box<Blame>> {
-        let limit = self.monitor.settings.max_state;
+    pub fn fit(&self, state: &mut State, heading: Heading) -> Option<Box<Blame>> {
+        let (limit, downward) = (self.monitor.settings.max_state, heading.is_downward());
         let journal_len = |track: &Track| {
             if let (Journal::On(events), false) = (&track.journal, downward) { events.len() } else { 0 }
         };
-        let stored = |track: &Track| track.run().map_or(0, |run| run.values().count());
+        let stored = |track: &Track| track.run().map_or(0, Run::value_count);
         // More than the headers can take without journals, in characters.
         let bound = 384
             + 6 * state.strays.len()
@@ -151,7 +153,7 @@ impl Site {
             return None;
         }
         let mut violations = Vec::new();
-        while sealed_len(state, downward) > limit {
+        while sealed_len(state, heading) > limit {
             if let Some(track) = state
                 .tracks
                 .iter_mut()

@@ -1,7 +1,7 @@
 //! The one body type of the data path.
 
 use std::pin::Pin;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 
 use bytes::Bytes;
 use http::HeaderMap;
@@ -25,8 +25,32 @@ enum Rest {
     #[default]
     End,
     Trailers(Box<HeaderMap>),
+    Failed(BoxError),
     Incoming(Incoming),
     Boxed(Pin<Box<dyn HttpBody<Data = Bytes, Error = BoxError> + Send>>),
+}
+
+impl Rest {
+    fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
+        match self {
+            Rest::Incoming(incoming) => Pin::new(incoming).poll_frame(cx).map_err(BoxError::from),
+            Rest::Boxed(boxed) => boxed.as_mut().poll_frame(cx),
+            _ => Poll::Ready(match std::mem::take(self) {
+                Rest::Trailers(trailers) => Some(Ok(Frame::trailers(*trailers))),
+                Rest::Failed(error) => Some(Err(error)),
+                _ => None,
+            }),
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        match self {
+            Rest::End => true,
+            Rest::Trailers(_) | Rest::Failed(_) => false,
+            Rest::Incoming(incoming) => incoming.is_end_stream(),
+            Rest::Boxed(boxed) => boxed.is_end_stream(),
+        }
+    }
 }
 
 impl Body {
@@ -57,6 +81,35 @@ impl Body {
         };
     }
 
+    /// All of its bytes, if they have come already and in one piece. Nothing is lost if not.
+    pub fn arrived(&mut self) -> Option<&Bytes> {
+        while !matches!(self.rest, Rest::End | Rest::Trailers(_)) {
+            let Poll::Ready(frame) = self.rest.poll_frame(&mut Context::from_waker(Waker::noop())) else {
+                return None;
+            };
+            match frame.map(|frame| frame.map(Frame::into_data)) {
+                Some(Ok(Ok(data))) if self.front.is_empty() => self.front = data,
+                Some(Ok(Ok(data))) if data.is_empty() => {}
+                Some(Ok(Ok(data))) => {
+                    self.front = [&self.front[..], &data].concat().into();
+                    return None;
+                }
+                Some(Ok(Err(other))) => {
+                    self.rest = other.into_trailers().map_or(Rest::End, |map| Rest::Trailers(Box::new(map)));
+                }
+                Some(Err(error)) => {
+                    self.rest = Rest::Failed(error);
+                    return None;
+                }
+                None => self.rest = Rest::End,
+            }
+            if self.rest.is_end_stream() {
+                self.rest = Rest::End;
+            }
+        }
+        Some(&self.front)
+    }
+
     /// Keeps the request counted as in flight for as long as this body lives.
     pub(super) fn hold(&mut self, in_flight: InFlight) {
         self.in_flight = Some(in_flight);
@@ -80,26 +133,11 @@ impl HttpBody for Body {
         if !self.front.is_empty() {
             return Poll::Ready(Some(Ok(Frame::data(std::mem::take(&mut self.front)))));
         }
-        match &mut self.rest {
-            Rest::End => Poll::Ready(None),
-            Rest::Incoming(incoming) => Pin::new(incoming).poll_frame(cx).map_err(BoxError::from),
-            Rest::Boxed(boxed) => boxed.as_mut().poll_frame(cx),
-            Rest::Trailers(trailers) => {
-                let frame = Frame::trailers(std::mem::take(trailers));
-                self.rest = Rest::End;
-                Poll::Ready(Some(Ok(frame)))
-            }
-        }
+        self.rest.poll_frame(cx)
     }
 
     fn is_end_stream(&self) -> bool {
-        self.front.is_empty()
-            && match &self.rest {
-                Rest::End => true,
-                Rest::Trailers(_) => false,
-                Rest::Incoming(incoming) => incoming.is_end_stream(),
-                Rest::Boxed(boxed) => boxed.is_end_stream(),
-            }
+        self.front.is_empty() && self.rest.is_end_stream()
     }
 
     /// Unknown on purpose: the sender's own `Content-Length` goes along, and hyper must not invent one.

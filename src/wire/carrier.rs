@@ -1,13 +1,12 @@
 //! Gets a handle through a service, in the headers that it passes on anyway.
 
-use bytes::Bytes;
 use http::header::Entry;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use smallvec::SmallVec;
 
 use super::state::RequestId;
 use super::trace_id::{self, REQUEST_ID, TRACEPARENT};
-use super::{CTX, Present, w3c};
+use super::{CTX, set_unique, unique_value, w3c};
 
 const BAGGAGE: HeaderName = HeaderName::from_static("baggage");
 const TRACESTATE: HeaderName = HeaderName::from_static("tracestate");
@@ -50,32 +49,19 @@ impl Carried {
         );
     }
 
-    /// Takes all handles out of a request. `x-safenom-ctx` is only read: it goes with the state headers.
-    pub fn take(headers: &mut HeaderMap, present: Present) -> Carried {
-        let mut carried = Carried::default();
-        if present.own {
-            carried.add_plain(headers, CTX);
-        }
-        if !present.carrier {
-            return carried;
-        }
-        carried.add_plain(headers, JAEGER);
-        headers.remove(JAEGER);
+    /// Takes the handles out of the headers that are not a sidecar's own.
+    pub(super) fn take(&mut self, headers: &mut HeaderMap) {
+        take_lines(headers, &JAEGER).iter().for_each(|line| self.add_list(line));
         for name in [BAGGAGE, TRACESTATE, JAEGER_LIST] {
-            carried.take_members(headers, name, w3c::own_value);
+            self.take_members(headers, name, w3c::own_value);
         }
-        carried.in_request_id = carried.take_members(headers, REQUEST_ID, |id| {
+        self.in_request_id = self.take_members(headers, REQUEST_ID, |id| {
             id.strip_prefix(REQUEST_ID_PREFIX).filter(|hex| parse(hex).is_some())
         });
-        carried
     }
 
-    fn add_plain(&mut self, headers: &HeaderMap, name: HeaderName) {
-        headers
-            .get_all(name)
-            .iter()
-            .flat_map(|line| w3c::members(line.as_bytes()))
-            .for_each(|digits| self.add(parse(digits)));
+    pub(super) fn add_list(&mut self, line: &HeaderValue) {
+        w3c::members(line.as_bytes()).for_each(|digits| self.add(parse(digits)));
     }
 
     /// Returns whether there was one. Lines without one stay exactly as they are.
@@ -113,54 +99,35 @@ fn take_lines(headers: &mut HeaderMap, name: &HeaderName) -> SmallVec<[HeaderVal
     lines
 }
 
-/// `safenom=<hex>`, whose end is the bare handle.
-fn member(handle: RequestId) -> Bytes {
-    let mut text = [0; MEMBER_PREFIX.len() + 24];
-    let (prefix, digits) = text.split_at_mut(MEMBER_PREFIX.len());
-    prefix.copy_from_slice(MEMBER_PREFIX);
-    let _ = hex::encode_to_slice(handle.0, digits);
-    Bytes::copy_from_slice(&text)
-}
+const DIGITS: usize = 2 * size_of::<RequestId>();
 
-fn set(headers: &mut HeaderMap, name: HeaderName, value: impl Into<Bytes>) {
-    if let Ok(value) = HeaderValue::from_maybe_shared(value.into()) {
-        headers.insert(name, value);
-    }
+fn digits(handle: RequestId) -> [u8; DIGITS] {
+    let mut digits = [0; DIGITS];
+    let _ = hex::encode_to_slice(handle.0, &mut digits);
+    digits
 }
 
 pub fn set_ctx(headers: &mut HeaderMap, handle: RequestId) {
-    set(headers, CTX, member(handle).slice(MEMBER_PREFIX.len()..));
+    set_unique(headers, CTX, &digits(handle), handle);
 }
 
 /// Puts `handle` in a request. Returns the `x-request-id` that it stands in for, if any.
 pub fn put(headers: &mut HeaderMap, handle: RequestId, carriers: &[Carrier]) -> Option<HeaderValue> {
-    let member = member(handle);
-    let digits = member.slice(MEMBER_PREFIX.len()..);
-    set(headers, CTX, digits.clone());
-    let own = HeaderValue::from_maybe_shared(member.clone()).ok()?;
-    for (name, list) in [(BAGGAGE, w3c::BAGGAGE), (TRACESTATE, w3c::TRACESTATE)] {
-        match headers.entry(name) {
-            Entry::Vacant(entry) => drop(entry.insert(own.clone())),
-            Entry::Occupied(mut entry) => {
-                let joined =
-                    HeaderValue::try_from(list.with_first(&member, entry.iter().map(HeaderValue::as_bytes)));
-                entry.insert(joined.unwrap_or_else(|_| own.clone()));
-            }
-        }
-    }
+    let (digits, mut member) = (digits(handle), [0; MEMBER_PREFIX.len() + DIGITS]);
+    let (key, value) = member.split_at_mut(MEMBER_PREFIX.len());
+    key.copy_from_slice(MEMBER_PREFIX);
+    value.copy_from_slice(&digits);
+    set_unique(headers, CTX, &digits, handle);
+    put_first(headers, BAGGAGE, &w3c::BAGGAGE, &member, handle);
+    put_first(headers, TRACESTATE, &w3c::TRACESTATE, &member, handle);
     if carriers.contains(&Carrier::Traceparent) && !trace_id::has_valid_traceparent(headers) {
-        set(headers, TRACEPARENT, trace_id::new_traceparent(headers));
+        set_unique(headers, TRACEPARENT, trace_id::new_traceparent(headers).as_bytes(), handle);
     }
     if carriers.contains(&Carrier::Jaeger) {
-        set(headers, JAEGER, digits.clone());
+        set_unique(headers, JAEGER, &digits, handle);
         // Jaeger's clients read `uberctx-` beside a trace id, and this list without one.
         if !headers.contains_key(UBER_TRACE_ID) {
-            set(
-                headers,
-                JAEGER_LIST,
-                w3c::BAGGAGE
-                    .with_first(&member, headers.get_all(JAEGER_LIST).iter().map(HeaderValue::as_bytes)),
-            );
+            put_first(headers, JAEGER_LIST, &w3c::BAGGAGE, &member, handle);
         }
     }
     if !carriers.contains(&Carrier::XRequestId) {
@@ -168,8 +135,18 @@ pub fn put(headers: &mut HeaderMap, handle: RequestId, carriers: &[Carrier]) -> 
     }
     // A copy, since a parsed value keeps its connection's whole read buffer alive.
     let original = headers.get(REQUEST_ID).and_then(|id| HeaderValue::from_bytes(id.as_bytes()).ok());
-    set(headers, REQUEST_ID, [REQUEST_ID_PREFIX, &digits].concat());
+    set_unique(headers, REQUEST_ID, &[REQUEST_ID_PREFIX, &digits].concat(), handle);
     original
+}
+
+fn put_first(headers: &mut HeaderMap, name: HeaderName, list: &w3c::List, member: &[u8], handle: RequestId) {
+    match headers.entry(name) {
+        Entry::Vacant(entry) => _ = unique_value(member, handle).map(|alone| entry.insert(alone)),
+        Entry::Occupied(mut entry) => {
+            let joined = list.with_first(member, entry.iter().map(HeaderValue::as_bytes));
+            _ = unique_value(&joined, handle).map(|joined| entry.insert(joined));
+        }
+    }
 }
 
 /// Puts the client's own id back in a response that echoes the one that stood in for it.

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use policy_lang::{Cell, Class, Observation, Reason, Run, Slots, Stored};
 
 use super::keys::Keys;
+use super::seal::Heading;
 use super::state::{Blame, Journal, State, Status, Tape, Track, Witness};
-use crate::catalog::{Catalog, NameHash};
+use crate::catalog::{Catalog, NameHash, PolicyRef};
 use crate::metrics::NO_POLICY;
 
 mod state_flag {
@@ -49,7 +50,7 @@ fn put(out: &mut Vec<u8>, mut number: u64) {
 }
 
 /// Appends `state` to the two parts. On the way down, what happened before this request stays behind.
-pub fn write(state: &State, downward: bool, out: &mut Vec<u8>, store: &mut Vec<u8>) {
+pub fn write(state: &State, heading: Heading, out: &mut Vec<u8>, store: &mut Vec<u8>) {
     use state_flag::*;
     put(
         out,
@@ -67,7 +68,7 @@ pub fn write(state: &State, downward: bool, out: &mut Vec<u8>, store: &mut Vec<u
         out.extend(state.strays.iter().flat_map(|policy| policy.0));
     }
     put(out, state.tracks.len() as u64);
-    state.tracks.iter().for_each(|track| write_track(track, downward, out, store));
+    state.tracks.iter().for_each(|track| write_track(track, heading, out, store));
     if let Some(blame) = &state.blame {
         // A lone policy is known by its track, which keeps its state short whatever its name.
         let is_lone = matches!(&*state.tracks, [track] if track.execution == blame.execution);
@@ -89,8 +90,9 @@ pub fn write(state: &State, downward: bool, out: &mut Vec<u8>, store: &mut Vec<u
     }
 }
 
-fn write_track(track: &Track, downward: bool, out: &mut Vec<u8>, store: &mut Vec<u8>) {
+fn write_track(track: &Track, heading: Heading, out: &mut Vec<u8>, store: &mut Vec<u8>) {
     use track_flag::*;
+    let downward = heading.is_downward();
     let run = if let Status::Running(run) = &track.status { Some(run) } else { None };
     let events = match &track.journal {
         Journal::On(events) if !downward && run.is_some() => events.as_slice(),
@@ -117,13 +119,17 @@ fn write_track(track: &Track, downward: bool, out: &mut Vec<u8>, store: &mut Vec
     if let Some(run) = run {
         let (transducer, automaton, _) = run.position();
         out.extend_from_slice(&track.key.id);
-        [transducer.into(), automaton.into(), run.values().count() as u64]
-            .into_iter()
-            .for_each(|number| put(out, number));
-        for Stored { register, forbidden, digest } in run.values() {
-            store.push(register | if forbidden { FORBIDDEN } else { 0 });
-            store.extend_from_slice(&digest);
+        put(out, transducer.into());
+        put(out, automaton.into());
+        let start = store.len();
+        // An egress keeps its own copy of a track that comes back without having moved.
+        if track.moved || heading != Heading::BackToEgress {
+            run.values().for_each(|Stored { register, forbidden, digest }| {
+                store.push(register | if forbidden { FORBIDDEN } else { 0 });
+                store.extend_from_slice(&digest);
+            });
         }
+        put(out, ((store.len() - start) / STORED_LEN) as u64);
     }
     if let Some(witness) = track.witness {
         put(out, witness.label.into());
@@ -154,11 +160,15 @@ fn write_event(event: &Observation, store: &mut Vec<u8>) {
 /// What is left to read of one part.
 pub struct Reader<'b>(pub &'b [u8]);
 
-impl Reader<'_> {
+impl<'b> Reader<'b> {
     pub fn bytes<const N: usize>(&mut self) -> Option<[u8; N]> {
         let (bytes, rest) = self.0.split_first_chunk()?;
         self.0 = rest;
         Some(*bytes)
+    }
+
+    fn items<const N: usize>(&mut self, count: u16) -> Option<&'b [[u8; N]]> {
+        Some(self.0.split_off(..N * usize::from(count))?.as_chunks().0)
     }
 
     fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
@@ -189,7 +199,11 @@ pub fn read(mut from: Reader, mut store: Reader, catalog: &Catalog, keys: &Keys)
     if flags & STRAYS != 0 {
         state.strays = from.list(|from| from.bytes().map(NameHash))?;
     }
-    state.tracks = from.list(|from| read_track(from, &mut store, catalog, keys))?;
+    let tracks = usize::from(from.number::<u16>()?);
+    state.tracks.reserve_exact(tracks.min(from.0.len()));
+    for _ in 0..tracks {
+        state.tracks.push(read_track(&mut from, &mut store, catalog, keys)?);
+    }
     if flags & BLAME != 0 {
         let (reason, execution) = (from.bytes::<1>()?, from.bytes()?);
         let reason = Reason::ALL
@@ -230,17 +244,13 @@ fn read_track(from: &mut Reader, store: &mut Reader, catalog: &Catalog, keys: &K
         (&keys.sealing, if has(VIOLATED) { Status::Violated } else { Status::Unchecked });
     if has(RUNNING) {
         let (own_key, position) = (keys.find(from.bytes()?), (from.number()?, from.number()?, has(ABORTED)));
-        let values: smallvec::SmallVec<[Stored; 4]> = from.list(|_| {
-            let [place] = store.bytes()?;
-            Some(Stored {
-                register: place & !FORBIDDEN,
-                forbidden: place & FORBIDDEN != 0,
-                digest: store.bytes()?,
-            })
-        })?;
+        let values = store.items::<STORED_LEN>(from.number()?)?.iter().map(|&[place, digest @ ..]| Stored {
+            register: place & !FORBIDDEN,
+            forbidden: place & FORBIDDEN != 0,
+            digest,
+        });
         if let (Some(policy), Some(own_key)) = (&policy, own_key) {
-            (key, status) =
-                (own_key, Status::Running(Run::restore(policy.get(), position, values.into_iter())?));
+            (key, status) = (own_key, Status::Running(Run::restore(policy.get(), position, values)?));
         }
     }
     let mut witness = None;
@@ -251,11 +261,8 @@ fn read_track(from: &mut Reader, store: &mut Reader, catalog: &Catalog, keys: &K
             cells: u32::from_le_bytes(from.bytes()?),
         });
     }
-    let events: Vec<_> = if has(JOURNAL_EVENTS) { store.list(read_event)? } else { Vec::new() };
-    let observation = |(number, ok, cells)| {
-        Some(Observation { label: policy.as_ref()?.get().numbered_label(number)?, ok, cells })
-    };
-    let journal = match events.into_iter().map(observation).collect() {
+    let events = if has(JOURNAL_EVENTS) { read_events(store, policy.as_ref())? } else { Some(Vec::new()) };
+    let journal = match events {
         _ if !has(JOURNAL) => Journal::Off,
         Some(events) if !has(JOURNAL_OVERFLOWED) => Journal::On(events),
         _ => Journal::Overflowed,
@@ -274,6 +281,13 @@ fn read_track(from: &mut Reader, store: &mut Reader, catalog: &Catalog, keys: &K
         journal,
         witness,
     })
+}
+
+/// `Some(None)` when they are well-formed, but mean nothing to this sidecar.
+fn read_events(store: &mut Reader, policy: Option<&PolicyRef>) -> Option<Option<Vec<Observation>>> {
+    let observation =
+        |(number, ok, cells)| Some(Observation { label: policy?.get().numbered_label(number)?, ok, cells });
+    Some(store.list::<_, Vec<_>>(read_event)?.into_iter().map(observation).collect())
 }
 
 fn read_event(store: &mut Reader) -> Option<(u16, bool, smallvec::SmallVec<[Cell; 4]>)> {

@@ -2,19 +2,18 @@
 //! It is the same in every version of the format.
 
 use std::cell::RefCell;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
-use bytes::Bytes;
+use base64_simd::URL_SAFE_NO_PAD as BASE64;
 use constant_time_eq::constant_time_eq_16;
-use http::{HeaderMap, HeaderName, HeaderValue};
+use http::HeaderMap;
 use policy_lang::Slots;
 
 use super::codec::{self, Reader};
 use super::keys::Keys;
 use super::state::{RequestId, State, Track, Witness};
-use super::{STATE, STORE};
+use super::taken::{Lines, Sealed};
+use super::{STATE, STORE, set_unique};
 use crate::catalog::{Catalog, PolicyRef};
 
 const VERSION: u8 = 1;
@@ -48,9 +47,9 @@ impl Heading {
         matches!(self, Heading::ToCallee | Heading::ToService)
     }
 
-    /// How long it is good for on a request. One hop needs room only for skewed clocks.
-    fn lifetime(self) -> Duration {
-        Duration::from_secs(if self == Heading::ToCallee { 10 * 60 } else { 60 * 60 })
+    /// The seconds that it is good for on a request. One hop needs room only for skewed clocks.
+    fn lifetime(self) -> u32 {
+        if self == Heading::ToCallee { 10 * 60 } else { 60 * 60 }
     }
 }
 
@@ -108,9 +107,9 @@ fn text_len(bytes: usize) -> usize {
 }
 
 /// The length of both headers together.
-pub fn sealed_len(state: &State, downward: bool) -> usize {
+pub fn sealed_len(state: &State, heading: Heading) -> usize {
     with_scratch(|main, store| {
-        codec::write(state, downward, main, store);
+        codec::write(state, heading, main, store);
         text_len(ENVELOPE + main.len()) + text_len(store.len())
     })
 }
@@ -121,75 +120,81 @@ pub fn usual_len(policy: PolicyRef) -> (usize, usize) {
     let witness = Some(Witness { label: 0, slots: Slots(1), cells: 0 });
     let track = Track { witness, ..Track::start(policy, Keys::public().sealing) };
     let state = State { counted: Some(track.name), tracks: [track].into(), ..State::default() };
-    (sealed_len(&state, true), text_len(registers * codec::STORED_LEN))
+    (sealed_len(&state, Heading::ToCallee), text_len(registers * codec::STORED_LEN))
 }
 
 pub fn seal(state: &State, (heading, request): (Heading, RequestId), keys: &Keys, headers: &mut HeaderMap) {
-    let expiry = seconds(SystemTime::now() + heading.lifetime());
+    let expiry = seconds(SystemTime::now()).saturating_add(heading.lifetime());
     with_scratch(|main, store| {
-        main.extend_from_slice(&keys.sealing.id);
-        main.resize(UNSIGNED + 2, 0);
+        main.extend_from_slice(&[0; UNSIGNED + 2]);
         main.extend_from_slice(&[VERSION, heading as u8]);
         main.extend_from_slice(&request.0);
         main.extend_from_slice(&expiry.to_le_bytes());
-        codec::write(state, heading.is_downward(), main, store);
-        close(main, store, keys, headers);
+        codec::write(state, heading, main, store);
+        close(main, store, request, keys, headers);
     });
 }
 
-/// Fills in the store's length and the MAC, and sets the headers.
-fn close(main: &mut Vec<u8>, store: &[u8], keys: &Keys, headers: &mut HeaderMap) -> Option<()> {
-    let main_len = main.len();
-    main.get_mut(UNSIGNED..UNSIGNED + 2)?.copy_from_slice(&(store.len() as u16).to_le_bytes());
-    main.extend_from_slice(store);
-    let mac = keys.sealing.mac(main.get(UNSIGNED..)?);
-    main.get_mut(4..UNSIGNED)?.copy_from_slice(&mac);
+/// Fills in the key id, the MAC and the store's length, and sets the headers.
+fn close(
+    bytes: &mut Vec<u8>,
+    store: &mut Vec<u8>,
+    request: RequestId,
+    keys: &Keys,
+    headers: &mut HeaderMap,
+) -> Option<()> {
+    let main_len = bytes.len();
+    bytes.extend_from_slice(store);
+    let (id, rest) = bytes.split_first_chunk_mut()?;
+    let (mac, signed) = rest.split_first_chunk_mut()?;
+    *signed.first_chunk_mut()? = (store.len() as u16).to_le_bytes();
+    (*id, *mac) = (keys.sealing.id, keys.sealing.mac(signed));
 
-    let mut text = String::with_capacity(text_len(main_len) + text_len(store.len()));
-    BASE64.encode_string(main.get(..main_len)?, &mut text);
-    BASE64.encode_string(store, &mut text);
-    let mut text = Bytes::from(text);
-    headers.insert(STATE, HeaderValue::from_maybe_shared(text.split_to(text_len(main_len))).ok()?);
+    let (text, (main, store)) = (store, bytes.split_at_checked(main_len)?);
+    let mut set = |name, part: &[u8]| {
+        text.clear();
+        BASE64.encode_append(part, text);
+        set_unique(headers, name, text, request);
+    };
+    set(STATE, main);
     if !store.is_empty() {
-        headers.insert(STORE, HeaderValue::from_maybe_shared(text).ok()?);
+        set(STORE, store);
     }
     Some(())
 }
 
-fn decode(headers: &HeaderMap, name: HeaderName, out: &mut Vec<u8>) -> Option<()> {
-    let mut lines = headers.get_all(name).into_iter();
-    let first = lines.next()?;
-    lines.all(|other| other == first).then(|| BASE64.decode_vec(first, out).ok())?
+fn decode(lines: &Lines, out: &mut Vec<u8>) -> Result<(), BadState> {
+    lines.value().and_then(|text| BASE64.decode_append(text, out).ok()).ok_or(BadState::Malformed)
 }
 
-/// `None` when there is no state. Nothing but the key id and a length is read before the MAC is checked.
+/// Nothing but the key id and a length is read before the MAC is checked.
 pub fn open(
-    headers: &HeaderMap,
+    sealed: &Sealed,
     from_loopback: bool,
     catalog: &Catalog,
     keys: &Keys,
-) -> Option<Result<Opened, BadState>> {
-    headers.get(STATE)?;
+) -> Result<Opened, BadState> {
     if !keys.are_secret && !from_loopback {
-        return Some(Err(BadState::Remote));
+        return Err(BadState::Remote);
     }
-    Some(with_scratch(|bytes, _| {
-        decode(headers, STATE, bytes).ok_or(BadState::Malformed)?;
+    with_scratch(|bytes, _| {
+        decode(&sealed.state, bytes)?;
         let main_len = bytes.len();
         let mut envelope = Reader(bytes);
         let fields = (envelope.bytes(), envelope.bytes(), envelope.bytes().map(u16::from_le_bytes));
         let (Some(key), Some(mac), Some(store_len)) = fields else { return Err(BadState::Malformed) };
         let key = keys.find(key).ok_or(BadState::UnknownKey)?;
-        if store_len > 0
-            && (decode(headers, STORE, bytes).is_none() || bytes.len() != main_len + usize::from(store_len))
-        {
+        if store_len > 0 {
+            decode(&sealed.store, bytes)?;
+        }
+        if bytes.len() != main_len + usize::from(store_len) {
             return Err(BadState::Malformed);
         }
         if !constant_time_eq_16(&key.mac(bytes.get(UNSIGNED..).unwrap_or_default()), &mac) {
             return Err(BadState::Forged);
         }
         read(bytes, main_len, catalog, keys).ok_or(BadState::Malformed)
-    }))
+    })
 }
 
 fn read(bytes: &[u8], main_len: usize, catalog: &Catalog, keys: &Keys) -> Option<Opened> {
@@ -209,8 +214,8 @@ fn read(bytes: &[u8], main_len: usize, catalog: &Catalog, keys: &Keys) -> Option
 /// Seals any bytes as the part after the store's length, to reach what lies behind the MAC.
 #[cfg(any(test, feature = "internals"))]
 pub fn seal_raw(signed: &[u8], store: &[u8], keys: &Keys, headers: &mut HeaderMap) {
-    let mut main = [&keys.sealing.id[..], &[0; 18], signed].concat();
-    close(&mut main, store, keys, headers);
+    let mut main = [&[0; UNSIGNED + 2], signed].concat();
+    close(&mut main, &mut store.to_vec(), RequestId::default(), keys, headers);
 }
 
 #[cfg(test)]

@@ -16,6 +16,14 @@ pub type ExecutionId = [u8; 8];
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct RequestId(pub [u8; 12]);
 
+impl RequestId {
+    /// Drawn as one number, since an array would take a number for each byte.
+    pub fn random() -> RequestId {
+        let [id @ .., _, _, _, _] = rand::random::<u128>().to_le_bytes();
+        RequestId(id)
+    }
+}
+
 #[derive(Clone, Default)]
 pub struct State {
     pub tracks: Vec<Track>,
@@ -178,7 +186,7 @@ impl Track {
         Track {
             name: policy.name_hash(),
             fingerprint: policy.get().fingerprint(),
-            execution: rand::random(),
+            execution: rand::random::<u64>().to_le_bytes(),
             policy: Some(policy),
             key,
             status: Status::Running(Run::default()),

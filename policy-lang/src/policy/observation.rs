@@ -90,13 +90,14 @@ impl Policy {
         mut read: impl FnMut(usize) -> Value<'v>,
         digest: impl Fn(&[u8]) -> Digest,
     ) -> Observation {
-        let cells = self.checked.alphabet.slots(label).iter().enumerate().map(|(index, slot)| {
-            match if slots.has(index) { read(slot.field) } else { Value::Absent } {
+        let mut event = Observation { label, ok, cells: SmallVec::new() };
+        for (index, slot) in self.checked.alphabet.slots(label).iter().enumerate() {
+            event.cells.push(match if slots.has(index) { read(slot.field) } else { Value::Absent } {
                 Value::Absent => Cell::Absent,
                 Value::Unreadable => Cell::Unreadable,
                 Value::Text(text) => Cell::Present(slot.class_of(&text), slot.named.then(|| digest(&text))),
-            }
-        });
-        Observation { label, ok, cells: cells.collect() }
+            });
+        }
+        event
     }
 }

@@ -142,6 +142,11 @@ impl Run {
         self.store.values()
     }
 
+    /// How many [`Run::values`] there are.
+    pub fn value_count(&self) -> usize {
+        self.store.len()
+    }
+
     /// The inverse of [`Run::position`] and [`Run::values`]. `None` when `policy` has no such state.
     pub fn restore(
         policy: &Policy,

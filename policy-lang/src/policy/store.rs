@@ -30,7 +30,8 @@ pub struct Stored {
 
 impl Store {
     pub fn restore(depth: u8, values: impl Iterator<Item = Stored>) -> Option<Store> {
-        let mut store = Store((0..depth).map(|_| Register::default()).collect());
+        let mut store = Store::default();
+        (0..depth).for_each(|_| store.open());
         for Stored { register, forbidden, digest } in values {
             let register = store.0.get_mut(usize::from(register))?;
             if forbidden {
@@ -47,6 +48,10 @@ impl Store {
             let stored = move |forbidden| move |&digest| Stored { register, forbidden, digest };
             held.value.iter().map(stored(false)).chain(held.closed.iter().map(stored(true)))
         })
+    }
+
+    pub fn len(&self) -> usize {
+        self.0.iter().map(|held| usize::from(held.value.is_some()) + held.closed.len()).sum()
     }
 
     pub fn value(&self, register: u8) -> Option<&Digest> {

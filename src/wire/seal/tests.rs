@@ -1,8 +1,14 @@
+use std::time::Duration;
+
+use base64::Engine;
+// Another implementation than the one that seals.
+use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
 use policy_lang::{Cell, Class, Observation, Program, Reason, Run, Side, Value};
 
 use super::*;
 use crate::metrics::Metrics;
 use crate::wire::state::{Blame, Journal, Status, Tape};
+use crate::wire::taken::FromResponse;
 
 const POLICY: &str = r#"
     api A = GET "/a" { call user = header "x-user" }
@@ -40,11 +46,22 @@ fn sealed(state: &State, heading: Heading, keys: &Keys) -> HeaderMap {
     headers
 }
 
+fn open(
+    headers: &HeaderMap,
+    from_loopback: bool,
+    catalog: &Catalog,
+    keys: &Keys,
+) -> Result<Opened, BadState> {
+    let mut taken = FromResponse::default();
+    taken.take(&mut headers.clone());
+    super::open(&taken.sealed, from_loopback, catalog, keys)
+}
+
 #[test]
 fn no_changed_bit_or_cut_is_accepted() {
     let (catalog, keys) = (catalog(POLICY), keys(&['1']));
     let headers = sealed(&started(&catalog, &keys), Heading::ToCallee, &keys);
-    assert!(open(&headers, false, &catalog, &keys).unwrap().is_ok());
+    assert!(open(&headers, false, &catalog, &keys).is_ok());
     for name in [STATE, STORE] {
         let bytes = BASE64.decode(&headers[&name]).unwrap();
         let flipped = (0..bytes.len() * 8).map(|bit| {
@@ -54,7 +71,7 @@ fn no_changed_bit_or_cut_is_accepted() {
         for changed in flipped.chain(cut).chain([[&bytes[..], &[0]].concat()]) {
             let mut headers = headers.clone();
             headers.insert(&name, BASE64.encode(&changed).parse().unwrap());
-            assert!(open(&headers, false, &catalog, &keys).unwrap().is_err(), "{name} {changed:?}");
+            assert!(open(&headers, false, &catalog, &keys).is_err(), "{name} {changed:?}");
         }
     }
 }
@@ -80,8 +97,8 @@ fn all_of_a_state_comes_back() {
     }));
 
     let headers = sealed(&state, Heading::BackToEgress, &keys);
-    assert_eq!(headers[STATE].len() + headers[STORE].len(), sealed_len(&state, false));
-    let opened = open(&headers, false, &catalog, &keys).unwrap().unwrap();
+    assert_eq!(headers[STATE].len() + headers[STORE].len(), sealed_len(&state, Heading::BackToEgress));
+    let opened = open(&headers, false, &catalog, &keys).unwrap();
     assert_eq!((opened.heading, opened.request), (Heading::BackToEgress, REQUEST));
     let facts = |state: &State| {
         let track = state.tracks[0].clone();
@@ -100,6 +117,20 @@ fn all_of_a_state_comes_back() {
 }
 
 #[test]
+fn an_egress_gets_values_back_only_if_they_may_have_changed() {
+    let (catalog, keys) = (catalog(POLICY), keys(&['1']));
+    let mut own = started(&catalog, &keys);
+    let (before, unmoved) = (own.tracks[0].status.clone(), own.for_child());
+    assert!(sealed(&own, Heading::BackToEgress, &keys).contains_key(STORE));
+    assert!(sealed(&unmoved, Heading::BackToService, &keys).contains_key(STORE));
+
+    let headers = sealed(&unmoved, Heading::BackToEgress, &keys);
+    assert!(!headers.contains_key(STORE));
+    own.absorb(open(&headers, false, &catalog, &keys).unwrap().state);
+    assert_eq!(own.tracks[0].status, before);
+}
+
+#[test]
 fn one_policy_takes_at_most_128_bytes_and_24_a_value() {
     let (catalog, keys) =
         (catalog(&POLICY.replace("policy p", &format!("policy {}", "p".repeat(128)))), keys(&['1']));
@@ -113,15 +144,14 @@ fn one_policy_takes_at_most_128_bytes_and_24_a_value() {
     state.refuse(&Blame { policy: "p".repeat(128), reason: Reason::NotEqual, execution: [1; 8] });
     let headers = sealed(&state, Heading::BackToEgress, &keys);
     assert!(headers[STATE].len() <= 128 && !headers.contains_key(STORE));
-    assert_eq!(open(&headers, false, &catalog, &keys).unwrap().unwrap().state.blame, state.blame);
+    assert_eq!(open(&headers, false, &catalog, &keys).unwrap().state.blame, state.blame);
 }
 
 #[test]
 fn a_request_takes_only_fresh_state_that_was_meant_for_one() {
     let (catalog, keys) = (catalog(POLICY), keys(&['1']));
     let refusal = |heading, minutes: i64| {
-        let opened =
-            open(&sealed(&State::default(), heading, &keys), false, &catalog, &keys).unwrap().unwrap();
+        let opened = open(&sealed(&State::default(), heading, &keys), false, &catalog, &keys).unwrap();
         let now = SystemTime::UNIX_EPOCH
             + Duration::from_secs(u64::from(seconds(SystemTime::now())).saturating_add_signed(60 * minutes));
         opened.on_request(now).err()
@@ -144,7 +174,7 @@ fn keys_decide_who_is_believed() {
             &catalog,
             opener,
         );
-        opened.unwrap().map(|opened| opened.state.tracks[0].run().map(Run::values).map(Iterator::count))
+        opened.map(|opened| opened.state.tracks[0].run().map(Run::values).map(Iterator::count))
     };
     assert_eq!(result(&keys(&['1']), &keys(&['2', '1']), false), Ok(Some(1)));
     assert_eq!(result(&keys(&['1']), &keys(&['2']), true), Err(BadState::UnknownKey));
@@ -162,10 +192,10 @@ fn an_unknown_version_passes_only_when_authentic() {
         &keys(&['1']),
         &mut headers,
     );
-    let opened = open(&headers, false, &catalog, &keys(&['1'])).unwrap().unwrap();
+    let opened = open(&headers, false, &catalog, &keys(&['1'])).unwrap();
     assert!(opened.state.foreign && opened.request == REQUEST);
     headers.insert(STORE, BASE64.encode("less").parse().unwrap());
-    assert_eq!(open(&headers, false, &catalog, &keys(&['1'])).unwrap().err(), Some(BadState::Forged));
+    assert_eq!(open(&headers, false, &catalog, &keys(&['1'])).err(), Some(BadState::Forged));
 
     let mut own = started(&catalog, &keys(&['1']));
     own.absorb(opened.state);
@@ -181,7 +211,7 @@ fn the_state_of_every_release_opens_and_goes_on() {
             (catalog(&read("policy.snom")), Keys::parse(&read("test.key")).unwrap(), read("state.txt"));
         let lines = text.lines().map(|line| line.split_once(": ").unwrap());
         let headers = lines.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
-        let opened = open(&headers, false, &catalog, &keys).unwrap().unwrap();
+        let opened = open(&headers, false, &catalog, &keys).unwrap();
         assert!(opened.heading == Heading::ToCallee && opened.state.tape.is_some());
         for (sealed, expected) in [("v1:9f3a", None), ("4111", Some(Reason::NotFresh))] {
             let mut track = opened.state.tracks[0].clone();
