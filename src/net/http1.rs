@@ -20,6 +20,7 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::body::{Body, BoxError, Polled};
+use super::relay::Relay;
 use super::resend::Spare;
 use super::stream::Stream;
 use super::upstream::{Tap, Upstream};
@@ -41,6 +42,7 @@ struct Connection {
     sender: http1::SendRequest<Body>,
     /// `None` once it has closed.
     driver: Option<Pin<Box<dyn Future<Output = hyper::Result<()>> + Send>>>,
+    relay: Relay,
     tap: Arc<Tap>,
     /// When a sweep first found it idle.
     idle_since: Option<Instant>,
@@ -60,12 +62,18 @@ impl Connection {
             .allow_spaces_after_header_name_in_responses(true);
         let (sender, driver) =
             builder.handshake(TokioIo::new(io)).await.map_err(|error| Failure::upstream(&error))?;
-        Ok(Connection { sender, driver: Some(Box::pin(driver.with_upgrades())), tap, idle_since: None })
+        Ok(Connection {
+            sender,
+            driver: Some(Box::pin(driver.with_upgrades())),
+            relay: Relay::new(),
+            tap,
+            idle_since: None,
+        })
     }
 
     /// Errors reach the response or its body, so the driver's own result adds nothing.
     fn drive(&mut self, cx: &mut Context<'_>) {
-        self.driver.take_if(|driver| driver.as_mut().poll(cx).is_ready());
+        self.driver.take_if(|driver| driver.as_mut().poll(&mut self.relay.lend(cx)).is_ready());
     }
 
     fn is_reusable(&self) -> bool {
@@ -149,6 +157,7 @@ impl Pool {
     }
 
     fn put(&self, connection: Connection) {
+        connection.relay.give_back();
         let mut idle = self.idle.lock();
         if idle.len() < MAX_IDLE {
             idle.push(Connection { idle_since: None, ..connection });

@@ -12,6 +12,7 @@ mod http1;
 mod http2;
 pub mod listen;
 mod outbox;
+mod relay;
 mod resend;
 mod serve;
 mod sniff;
