@@ -78,7 +78,9 @@ impl Sidecar {
         Some(Opened(seal::open(sealed, true, &self.0.catalog.load(), &self.0.keys.load()).ok()?.state))
     }
 
+    /// The state takes the place of all that is in `headers`.
     pub fn seal(&self, state: &Opened, headers: &mut HeaderMap) {
+        headers.clear();
         seal::seal(&state.0, (Heading::ToService, RequestId::default()), &self.0.keys.load(), headers);
     }
 

@@ -79,6 +79,7 @@ impl Paths {
     }
 
     /// Takes in a further occurrence of this key, which has to agree with the first.
+    #[cold]
     fn read_again(&self, json: &RawValue, values: &mut [Value<'static>]) {
         let mut again = vec![Value::Absent; values.len()];
         self.read_valid(json, &mut again);
@@ -189,6 +190,7 @@ fn as_text<'b>(headers: &HeaderMap, body: &'b [u8]) -> Option<Cow<'b, str>> {
 }
 
 /// Python writes `NaN` and `Infinity` bare. They read as those words. `None` when there are none.
+#[cold]
 fn quote_non_finite(json: &str) -> Option<String> {
     let (mut out, mut rest, mut in_string) = (String::with_capacity(json.len()), json, false);
     while let Some(next) = rest.chars().next() {

@@ -76,6 +76,7 @@ impl Task {
     }
 }
 
+#[cold]
 fn counted_again(seen: &Sighting, place: usize) -> Task {
     let (policy, api) = (seen.policy.get().name(), seen.policy.rules.api_name(seen.found));
     tracing::warn!(
@@ -119,7 +120,8 @@ impl Plan {
             let is_judged =
                 (was_counted || site.found.is_none()) && strays.contains(&seen.policy.name_hash());
             if seen.policy.get().can_start_at(seen.label) {
-                tasks.push((seen, Task::Enter));
+                let task = if seen.policy.get().has_when() { Task::Enter } else { Task::Start(None) };
+                tasks.push((seen, task));
             } else if seen.policy.get().options().strict && !is_judged {
                 tasks.push((seen, Task::Stray));
             }
@@ -160,27 +162,30 @@ impl Exchange {
         let is_orphan = self.count_orphan(plan.was_counted);
         let (stray_ids, after_refusal) =
             self.step_call(plan, message(request, body), self.span.is_some() || is_orphan);
-        let is_grpc = self.span.is_some() && self.is_grpc_route() && is_grpc(request.headers());
-        if let Some(span) = &mut self.span {
-            let executions = self
-                .state
-                .tracks
-                .iter()
-                .skip(self.inherited)
-                .map(|track| track.execution)
-                .chain(stray_ids)
-                .collect();
-            let beside = self.parent.as_ref().map_or(&[][..], |child| &child.beside);
-            span.enter(
-                &mut self.state,
-                message(request, body).head,
-                Circumstances { executions, beside, after_refusal },
-            );
-            let mut body = std::mem::take(request.body_mut());
-            span.watch(Side::Call, request.headers(), &mut body, is_grpc);
-            *request.body_mut() = body;
+        if self.span.is_some() {
+            self.record_call(request, body, stray_ids, after_refusal);
         }
         Ok(())
+    }
+
+    #[cold]
+    fn record_call(
+        &mut self,
+        request: &mut Request<Body>,
+        body: &Parsed,
+        stray_ids: Vec<ExecutionId>,
+        after_refusal: bool,
+    ) {
+        let is_grpc = self.is_grpc_route() && is_grpc(request.headers());
+        let Some(span) = &mut self.span else { return };
+        let started = self.state.tracks.iter().skip(self.inherited).map(|track| track.execution);
+        let executions = started.chain(stray_ids).collect();
+        let beside = self.parent.as_ref().map_or(&[][..], |child| &child.beside);
+        let circumstances = Circumstances { executions, beside, after_refusal };
+        span.enter(&mut self.state, message(request, body).head, circumstances);
+        let mut body = std::mem::take(request.body_mut());
+        span.watch(Side::Call, request.headers(), &mut body, is_grpc);
+        *request.body_mut() = body;
     }
 
     pub async fn read_request(

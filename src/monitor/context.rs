@@ -136,6 +136,7 @@ impl Exchange {
     }
 
     /// The call could belong to any of them, so none of them can be vouched for.
+    #[cold]
     fn enter_ambiguous(&mut self, candidates: &[Arc<Held>]) {
         for candidate in candidates {
             let state = &mut candidate.frame.lock().state;
@@ -151,6 +152,6 @@ impl Exchange {
 
     /// Gives a threading service the handle for its next call, which it takes from this response.
     pub fn hand_back(handle: Option<RequestId>, headers: &mut HeaderMap) {
-        handle.into_iter().for_each(|handle| carrier::set_ctx(headers, handle));
+        handle.into_iter().for_each(|handle| carrier::add_ctx(headers, handle));
     }
 }

@@ -200,6 +200,7 @@ impl Exchange {
     }
 
     /// The client has hung up. The service may carry on, so its calls are checked for a while yet.
+    #[cold]
     fn linger(&mut self) {
         let (Some(hold), Ok(runtime)) = (self.hold.take(), tokio::runtime::Handle::try_current()) else {
             return;

@@ -83,6 +83,7 @@ impl Frame {
     }
 
     /// Takes in state that the service has threaded through calls of its own.
+    #[cold]
     pub fn absorb_threaded(&mut self, mut threaded: State) {
         if self.used_egress {
             // The order of the two kinds of call is not known.

@@ -21,7 +21,6 @@ use crate::wire::taken::FromResponse;
 /// The `status` of a call that its caller gave up on.
 const CLIENT_CLOSED_REQUEST: u16 = 499;
 
-#[expect(clippy::large_enum_variant, reason = "it is taken apart at once")]
 pub enum Reply {
     Now(Response<Body>),
     /// A condition needs the body, and that has yet to arrive.
@@ -131,6 +130,7 @@ impl Exchange {
 
     /// A sidecar further on could not open the state, and has counted that. Anyone can claim so, which is
     /// why checking goes on unless the call was blocked.
+    #[cold]
     fn was_rejected(&mut self, was_blocked: bool) {
         let mut frame = self.hold.as_ref().map(|hold| hold.held.frame.lock());
         let state = frame.as_mut().map_or(&mut self.state, |frame| &mut frame.state);
@@ -249,6 +249,7 @@ impl Exchange {
     }
 
     /// Ends the exchange with an answer of the sidecar's own, which counts as a failed return.
+    #[cold]
     pub fn answer(&mut self, mut answer: Answer) -> Answer {
         self.conclude_failed(if self.is_grpc { answer.grpc_code } else { answer.status.as_u16() }, false);
         self.refused().unwrap_or_else(|| {
@@ -263,6 +264,7 @@ impl Exchange {
     }
 
     /// No whole response came. `Err` when the failure is best passed on as it is.
+    #[cold]
     pub fn answer_failure(&mut self, failure: Failure) -> Result<Answer, Failure> {
         if matches!(failure, Failure::Client) && self.stage == Stage::Forwarded {
             // That is a hang-up, which dropping the exchange deals with.
@@ -287,11 +289,13 @@ impl Exchange {
         if says_more { Ok(answer) } else { Err(failure) }
     }
 
+    #[cold]
     pub fn fail(&mut self, failure: Failure) -> Result<Response<Body>, Failure> {
         self.answer_failure(failure).map(|answer| answer.into_response(self.is_grpc))
     }
 
     /// The service has stopped waiting for this call.
+    #[cold]
     pub fn give_up(&mut self) {
         if self.stage == Stage::Forwarded {
             self.state.mark_lost();

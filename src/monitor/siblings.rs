@@ -164,6 +164,7 @@ impl Siblings {
     }
 
     /// The request has been answered while calls are in flight. Gives the faults that were waiting for them.
+    #[cold]
     pub fn abandon(self, view: &mut State) -> Vec<Violation> {
         view.mark_lost();
         let mut violations = Vec::new();

@@ -94,6 +94,7 @@ impl Span {
     }
 
     /// Takes the call's place in `state`.
+    #[cold]
     pub fn enter(&mut self, state: &mut State, head: Head, facts: Circumstances) {
         self.outer = state.tape.replace(Box::new(self.own.clone()));
         let place = self.outer.as_mut().map(|outer| {
@@ -115,6 +116,7 @@ impl Span {
     }
 
     /// Reads the fields of `body` as it goes by. `is_grpc` when it is made of gRPC messages.
+    #[cold]
     pub fn watch(&mut self, side: Side, headers: &HeaderMap, body: &mut Body, is_grpc: bool) {
         let Some(shared) = (if side == Side::Call { self.call.take() } else { self.ret.clone() }) else {
             return;
@@ -140,6 +142,7 @@ impl Span {
     }
 
     /// Takes the return, if there was one to see, and goes back to the caller's place.
+    #[cold]
     pub fn leave(mut self, state: &mut State, head: Option<Head>) {
         let own = std::mem::replace(&mut state.tape, self.outer.take());
         let Some(ret) = &self.ret else { return };

@@ -33,21 +33,25 @@ pub struct Violation {
 
 impl Violation {
     /// Ends the checking of `track`: an execution has at most one violation.
+    #[cold]
     pub fn of(track: &mut Track, reason: Reason, cause: Option<BadState>) -> Violation {
         track.status = Status::Violated;
         Violation { policy: track.policy.clone(), execution: track.execution, reason, fault: None, cause }
     }
 
+    #[cold]
     pub fn at(track: &mut Track, fault: Fault) -> Violation {
         Violation { fault: Some(fault), ..Violation::of(track, fault.reason, None) }
     }
 
+    #[cold]
     pub fn of_all(state: &mut State, reason: Reason, cause: Option<BadState>) -> Vec<Violation> {
         let running = state.tracks.iter_mut().filter(|track| track.run().is_some());
         running.map(|track| Violation::of(track, reason, cause)).collect()
     }
 
     /// A call outside any execution. It gets an id all the same, to tie its answer to its log line.
+    #[cold]
     pub fn stray(policy: PolicyRef, fault: Fault) -> Violation {
         Violation {
             policy: Some(policy),
@@ -58,6 +62,7 @@ impl Violation {
         }
     }
 
+    #[cold]
     pub fn without_policy(cause: BadState) -> Violation {
         Violation {
             policy: None,
@@ -138,27 +143,27 @@ impl Site {
         );
     }
 
-    /// Brings `state` within `--max-state`. Journals go first: they may never have to be replayed.
+    /// Brings `state` within `--max-state`.
     pub fn fit(&self, state: &mut State, heading: Heading) -> Option<Box<Blame>> {
-        let (limit, downward) = (self.monitor.settings.max_state, heading.is_downward());
-        let journal_len = |track: &Track| {
-            if let (Journal::On(events), false) = (&track.journal, downward) { events.len() } else { 0 }
-        };
-        let stored = |track: &Track| track.run().map_or(0, Run::value_count);
         // More than the headers can take without journals, in characters.
         let bound = 384
             + 6 * state.strays.len()
             + state.tracks.iter().map(|track| 80 + 23 * stored(track)).sum::<usize>();
-        if bound <= limit && state.tracks.iter().all(|track| journal_len(track) == 0) {
-            return None;
-        }
+        let fits = bound <= self.monitor.settings.max_state
+            && state.tracks.iter().all(|track| journal_len(track, heading) == 0);
+        if fits { None } else { self.shrink(state, heading) }
+    }
+
+    /// Journals go first: they may never have to be replayed.
+    #[cold]
+    fn shrink(&self, state: &mut State, heading: Heading) -> Option<Box<Blame>> {
         let mut violations = Vec::new();
-        while sealed_len(state, heading) > limit {
+        while sealed_len(state, heading) > self.monitor.settings.max_state {
             if let Some(track) = state
                 .tracks
                 .iter_mut()
-                .filter(|track| journal_len(track) > 0)
-                .max_by_key(|track| journal_len(track))
+                .filter(|track| journal_len(track, heading) > 0)
+                .max_by_key(|track| journal_len(track, heading))
             {
                 track.journal = Journal::Overflowed;
             } else if let Some(track) = state
@@ -176,7 +181,17 @@ impl Site {
     }
 }
 
+fn stored(track: &Track) -> usize {
+    track.run().map_or(0, Run::value_count)
+}
+
+/// The events that travel with `track`.
+fn journal_len(track: &Track, heading: Heading) -> usize {
+    if let (Journal::On(events), false) = (&track.journal, heading.is_downward()) { events.len() } else { 0 }
+}
+
 impl Blame {
+    #[cold]
     pub fn answer(&self) -> Answer {
         let mut headers = HeaderMap::new();
         headers.extend(HeaderValue::try_from(&self.policy).ok().map(|policy| (VIOLATION, policy)));

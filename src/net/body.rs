@@ -145,3 +145,52 @@ impl HttpBody for Body {
         SizeHint::default()
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A letter for each poll: `.` is pending, `-` empty, `T` trailers, `!` an error, and any other is data.
+    struct Script(std::str::Chars<'static>);
+
+    impl HttpBody for Script {
+        type Data = Bytes;
+        type Error = BoxError;
+
+        fn poll_frame(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Polled {
+            Poll::Ready(match self.0.next() {
+                Some('.') => return Poll::Pending,
+                Some('-') => Some(Ok(Frame::data(Bytes::new()))),
+                Some('T') => Some(Ok(Frame::trailers(HeaderMap::new()))),
+                Some('!') => Some(Err("!".into())),
+                letter => letter.map(|letter| Ok(Frame::data(letter.to_string().into()))),
+            })
+        }
+    }
+
+    fn drain(mut body: Body) -> String {
+        let mut text = String::new();
+        loop {
+            match Pin::new(&mut body).poll_frame(&mut Context::from_waker(Waker::noop())) {
+                Poll::Pending => {}
+                Poll::Ready(None) => return text,
+                Poll::Ready(Some(Err(error))) => text += &error.to_string(),
+                Poll::Ready(Some(Ok(frame))) => {
+                    text += frame.data_ref().map_or("T", |data| std::str::from_utf8(data).unwrap());
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn only_a_whole_body_has_arrived_and_asking_loses_nothing() {
+        let whole = [("", ""), ("a", "a"), ("-a-", "a"), ("aT", "a"), ("T", "")];
+        let whole = whole.map(|(script, bytes)| (script, Some(bytes.as_bytes())));
+        let partial = [".a", "a.", "a.T", "ab", "abcT", "!", "a!", "ab!"].map(|script| (script, None));
+        for (script, expected) in whole.into_iter().chain(partial) {
+            let mut body = Body::boxed(Script(script.chars()));
+            assert_eq!(body.arrived().map(|bytes| &bytes[..]), expected, "{script}");
+            assert_eq!(drain(body), script.replace(['.', '-'], ""), "{script}");
+        }
+    }
+}

@@ -1,12 +1,11 @@
 //! Gets a handle through a service, in the headers that it passes on anyway.
 
-use http::header::Entry;
 use http::{HeaderMap, HeaderName, HeaderValue};
 use smallvec::SmallVec;
 
 use super::state::RequestId;
 use super::trace_id::{self, REQUEST_ID, TRACEPARENT};
-use super::{CTX, set_unique, unique_value, w3c};
+use super::{CTX, add_unique, w3c};
 
 const BAGGAGE: HeaderName = HeaderName::from_static("baggage");
 const TRACESTATE: HeaderName = HeaderName::from_static("tracestate");
@@ -107,24 +106,30 @@ fn digits(handle: RequestId) -> [u8; DIGITS] {
     digits
 }
 
-pub fn set_ctx(headers: &mut HeaderMap, handle: RequestId) {
-    set_unique(headers, CTX, &digits(handle), handle);
+pub fn add_ctx(headers: &mut HeaderMap, handle: RequestId) {
+    add_unique(headers, CTX, &digits(handle), handle);
 }
 
-/// Puts `handle` in a request. Returns the `x-request-id` that it stands in for, if any.
+/// Puts `handle` in a request that has lost those it came with. Returns the `x-request-id` that it stands
+/// in for, if any.
 pub fn put(headers: &mut HeaderMap, handle: RequestId, carriers: &[Carrier]) -> Option<HeaderValue> {
     let (digits, mut member) = (digits(handle), [0; MEMBER_PREFIX.len() + DIGITS]);
     let (key, value) = member.split_at_mut(MEMBER_PREFIX.len());
     key.copy_from_slice(MEMBER_PREFIX);
     value.copy_from_slice(&digits);
-    set_unique(headers, CTX, &digits, handle);
+    add_unique(headers, CTX, &digits, handle);
     put_first(headers, BAGGAGE, &w3c::BAGGAGE, &member, handle);
     put_first(headers, TRACESTATE, &w3c::TRACESTATE, &member, handle);
+    if carriers.is_empty() {
+        return None;
+    }
     if carriers.contains(&Carrier::Traceparent) && !trace_id::has_valid_traceparent(headers) {
-        set_unique(headers, TRACEPARENT, trace_id::new_traceparent(headers).as_bytes(), handle);
+        let traceparent = trace_id::new_traceparent(headers);
+        headers.remove(TRACEPARENT);
+        add_unique(headers, TRACEPARENT, traceparent.as_bytes(), handle);
     }
     if carriers.contains(&Carrier::Jaeger) {
-        set_unique(headers, JAEGER, &digits, handle);
+        add_unique(headers, JAEGER, &digits, handle);
         // Jaeger's clients read `uberctx-` beside a trace id, and this list without one.
         if !headers.contains_key(UBER_TRACE_ID) {
             put_first(headers, JAEGER_LIST, &w3c::BAGGAGE, &member, handle);
@@ -134,19 +139,17 @@ pub fn put(headers: &mut HeaderMap, handle: RequestId, carriers: &[Carrier]) -> 
         return None;
     }
     // A copy, since a parsed value keeps its connection's whole read buffer alive.
-    let original = headers.get(REQUEST_ID).and_then(|id| HeaderValue::from_bytes(id.as_bytes()).ok());
-    set_unique(headers, REQUEST_ID, &[REQUEST_ID_PREFIX, &digits].concat(), handle);
+    let original = headers.remove(REQUEST_ID).and_then(|id| HeaderValue::from_bytes(id.as_bytes()).ok());
+    add_unique(headers, REQUEST_ID, &[REQUEST_ID_PREFIX, &digits].concat(), handle);
     original
 }
 
 fn put_first(headers: &mut HeaderMap, name: HeaderName, list: &w3c::List, member: &[u8], handle: RequestId) {
-    match headers.entry(name) {
-        Entry::Vacant(entry) => _ = unique_value(member, handle).map(|alone| entry.insert(alone)),
-        Entry::Occupied(mut entry) => {
-            let joined = list.with_first(member, entry.iter().map(HeaderValue::as_bytes));
-            _ = unique_value(&joined, handle).map(|joined| entry.insert(joined));
-        }
+    if !headers.keys().any(|other| *other == name) {
+        return add_unique(headers, name, member, handle);
     }
+    let joined = list.with_first(member, take_lines(headers, &name).iter().map(HeaderValue::as_bytes));
+    add_unique(headers, name, &joined, handle);
 }
 
 /// Puts the client's own id back in a response that echoes the one that stood in for it.

@@ -69,25 +69,26 @@ pub fn write(state: &State, heading: Heading, out: &mut Vec<u8>, store: &mut Vec
     }
     put(out, state.tracks.len() as u64);
     state.tracks.iter().for_each(|track| write_track(track, heading, out, store));
-    if let Some(blame) = &state.blame {
-        // A lone policy is known by its track, which keeps its state short whatever its name.
-        let is_lone = matches!(&*state.tracks, [track] if track.execution == blame.execution);
-        let name = if is_lone { "" } else { &blame.policy };
-        out.push(blame.reason as u8);
-        out.extend_from_slice(&blame.execution);
-        put(out, name.len() as u64);
-        out.extend_from_slice(name.as_bytes());
-    }
-    if let Some(tape) = &state.tape {
-        store.extend(
-            tape.trace
-                .into_iter()
-                .chain(tape.key)
-                .chain(tape.span)
-                .chain([tape.sampled.into(), tape.lost.into()]),
-        );
-        put(store, tape.children.into());
-    }
+    state.blame.iter().for_each(|blame| write_blame(blame, &state.tracks, out));
+    state.tape.iter().for_each(|tape| write_tape(tape, store));
+}
+
+#[cold]
+fn write_blame(blame: &Blame, tracks: &[Track], out: &mut Vec<u8>) {
+    // A lone policy is known by its track, which keeps its state short whatever its name.
+    let is_lone = matches!(tracks, [track] if track.execution == blame.execution);
+    let name = if is_lone { "" } else { &blame.policy };
+    out.push(blame.reason as u8);
+    out.extend_from_slice(&blame.execution);
+    put(out, name.len() as u64);
+    out.extend_from_slice(name.as_bytes());
+}
+
+#[cold]
+fn write_tape(tape: &Tape, store: &mut Vec<u8>) {
+    store.extend(tape.trace.into_iter().chain(tape.key).chain(tape.span));
+    store.extend([u8::from(tape.sampled), u8::from(tape.lost)]);
+    put(store, tape.children.into());
 }
 
 fn write_track(track: &Track, heading: Heading, out: &mut Vec<u8>, store: &mut Vec<u8>) {
@@ -172,18 +173,31 @@ impl<'b> Reader<'b> {
     }
 
     fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
+        let number = match self.0 {
+            [short @ ..0x80, rest @ ..] => {
+                self.0 = rest;
+                u64::from(*short)
+            }
+            _ => self.long_number()?,
+        };
+        number.try_into().ok()
+    }
+
+    #[cold]
+    fn long_number(&mut self) -> Option<u64> {
         let mut number = 0;
         for shift in (0..64).step_by(7) {
             let [byte] = self.bytes()?;
             number |= u64::from(byte & 0x7F) << shift;
             if byte < 0x80 {
-                return number.try_into().ok();
+                return Some(number);
             }
         }
         None
     }
 
     /// A count, then that many items. Each takes at least a byte, so a false count ends soon.
+    #[cold]
     fn list<T, C: FromIterator<T>>(&mut self, mut item: impl FnMut(&mut Self) -> Option<T>) -> Option<C> {
         (0..self.number::<u16>()?).map(|_| item(self)).collect()
     }
@@ -200,38 +214,35 @@ pub fn read(mut from: Reader, mut store: Reader, catalog: &Catalog, keys: &Keys)
         state.strays = from.list(|from| from.bytes().map(NameHash))?;
     }
     let tracks = usize::from(from.number::<u16>()?);
-    state.tracks.reserve_exact(tracks.min(from.0.len()));
+    state.tracks = Vec::with_capacity(tracks.min(from.0.len()));
     for _ in 0..tracks {
         state.tracks.push(read_track(&mut from, &mut store, catalog, keys)?);
     }
     if flags & BLAME != 0 {
-        let (reason, execution) = (from.bytes::<1>()?, from.bytes()?);
-        let reason = Reason::ALL
-            .get(usize::from(u8::from_le_bytes(reason)))
-            .copied()
-            .unwrap_or(Reason::UnexpectedEvent);
-        let name = String::from_utf8(from.list(|from| from.bytes().map(u8::from_le_bytes))?).ok()?;
-        let lone = state.tracks.first().and_then(|track| track.policy.as_ref());
-        let policy = if name.is_empty() {
-            lone.map_or(NO_POLICY, |policy| policy.get().name()).to_owned()
-        } else {
-            name
-        };
-        state.blame = Some(Box::new(Blame { policy, reason, execution }));
+        state.blame = Some(Box::new(read_blame(&mut from, &state.tracks)?));
     }
     if flags & TAPE != 0 {
-        let (trace, key, span, [sampled, lost]) =
-            (store.bytes()?, store.bytes()?, store.bytes()?, store.bytes()?);
-        state.tape = Some(Box::new(Tape {
-            trace,
-            key,
-            span,
-            sampled: sampled != 0,
-            lost: lost != 0,
-            children: store.number()?,
-        }));
+        state.tape = Some(Box::new(read_tape(&mut store)?));
     }
     Some(state)
+}
+
+#[cold]
+fn read_blame(from: &mut Reader, tracks: &[Track]) -> Option<Blame> {
+    let ([reason], execution) = (from.bytes()?, from.bytes()?);
+    let reason = Reason::ALL.get(usize::from(reason)).copied().unwrap_or(Reason::UnexpectedEvent);
+    let name = String::from_utf8(from.list(|from| from.bytes().map(u8::from_le_bytes))?).ok()?;
+    let lone = tracks.first().and_then(|track| track.policy.as_ref());
+    let policy =
+        if name.is_empty() { lone.map_or(NO_POLICY, |policy| policy.get().name()).to_owned() } else { name };
+    Some(Blame { policy, reason, execution })
+}
+
+#[cold]
+fn read_tape(store: &mut Reader) -> Option<Tape> {
+    let (trace, key, span, [sampled, lost]) =
+        (store.bytes()?, store.bytes()?, store.bytes()?, store.bytes()?);
+    Some(Tape { trace, key, span, sampled: sampled != 0, lost: lost != 0, children: store.number()? })
 }
 
 fn read_track(from: &mut Reader, store: &mut Reader, catalog: &Catalog, keys: &Keys) -> Option<Track> {
@@ -284,6 +295,7 @@ fn read_track(from: &mut Reader, store: &mut Reader, catalog: &Catalog, keys: &K
 }
 
 /// `Some(None)` when they are well-formed, but mean nothing to this sidecar.
+#[cold]
 fn read_events(store: &mut Reader, policy: Option<&PolicyRef>) -> Option<Option<Vec<Observation>>> {
     let observation =
         |(number, ok, cells)| Some(Observation { label: policy?.get().numbered_label(number)?, ok, cells });

@@ -30,15 +30,12 @@ pub const VIOLATION: HeaderName = HeaderName::from_static("x-safenom-violation")
 /// One request in this many has its values put in HTTP/2's header table, which keeps their names there.
 const INDEXED_ONE_IN: u8 = 32;
 
-/// A value that no other request has. In HTTP/2's header table it would only push out those that repeat.
-fn unique_value(text: &[u8], request: RequestId) -> Option<HeaderValue> {
-    let (mut value, [random, ..]) = (HeaderValue::from_bytes(text).ok()?, request.0);
-    value.set_sensitive(!random.is_multiple_of(INDEXED_ONE_IN));
-    Some(value)
-}
-
-fn set_unique(headers: &mut HeaderMap, name: HeaderName, text: &[u8], request: RequestId) {
-    if let Some(value) = unique_value(text, request) {
-        headers.insert(name, value);
+/// Adds a header that the message lacks, with a value that no other request has. In HTTP/2's header table
+/// that would only push out those that repeat.
+fn add_unique(headers: &mut HeaderMap, name: HeaderName, text: &[u8], RequestId([random, ..]): RequestId) {
+    if let Ok(mut value) = HeaderValue::from_bytes(text) {
+        value.set_sensitive(!random.is_multiple_of(INDEXED_ONE_IN));
+        // Not `insert`, since parsing has just brought the code of this one into the cache.
+        headers.append(name, value);
     }
 }

@@ -13,7 +13,7 @@ use super::codec::{self, Reader};
 use super::keys::Keys;
 use super::state::{RequestId, State, Track, Witness};
 use super::taken::{Lines, Sealed};
-use super::{STATE, STORE, set_unique};
+use super::{STATE, STORE, add_unique};
 use crate::catalog::{Catalog, PolicyRef};
 
 const VERSION: u8 = 1;
@@ -123,6 +123,7 @@ pub fn usual_len(policy: PolicyRef) -> (usize, usize) {
     (sealed_len(&state, Heading::ToCallee), text_len(registers * codec::STORED_LEN))
 }
 
+/// Adds the state headers to a message that has none.
 pub fn seal(state: &State, (heading, request): (Heading, RequestId), keys: &Keys, headers: &mut HeaderMap) {
     let expiry = seconds(SystemTime::now()).saturating_add(heading.lifetime());
     with_scratch(|main, store| {
@@ -154,7 +155,7 @@ fn close(
     let mut set = |name, part: &[u8]| {
         text.clear();
         BASE64.encode_append(part, text);
-        set_unique(headers, name, text, request);
+        add_unique(headers, name, text, request);
     };
     set(STATE, main);
     if !store.is_empty() {

@@ -170,11 +170,13 @@ impl State {
         }
     }
 
+    #[cold]
     pub fn mark_lost(&mut self) {
         self.tracks.iter_mut().for_each(|track| track.lost = true);
         self.tape.iter_mut().for_each(|tape| tape.lost = true);
     }
 
+    #[cold]
     pub fn refuse(&mut self, blame: &Blame) {
         self.tracks.iter_mut().for_each(|track| track.refused = true);
         self.blame.get_or_insert_with(|| Box::new(blame.clone()));
@@ -224,6 +226,7 @@ impl Track {
         }
     }
 
+    #[cold]
     pub fn give_up(&mut self) {
         if self.status != Status::Violated {
             self.status = Status::Unchecked;

@@ -133,7 +133,7 @@ pub(crate) fn segments(path: &str) -> SmallVec<[Cow<'_, [u8]>; 8]> {
 /// `path` as the servers see it that decode before they split, or that split at backslashes. Also whether
 /// a `..` comes to light that way. `None` when all servers see the same segments.
 pub(crate) fn split_after_decoding(path: &str) -> Option<(String, bool)> {
-    if !path.contains(['%', '\\']) {
+    if !path.bytes().any(|byte| matches!(byte, b'%' | b'\\')) {
         return None;
     }
     let opened = |segment: &str| {

@@ -9,6 +9,7 @@ use super::{Api, ApiId, Reading, Recognised};
 
 #[derive(Debug, Default)]
 pub(crate) struct Router {
+    has_hosts: bool,
     with_host: Node,
     without_host: Node,
 }
@@ -30,6 +31,7 @@ impl Router {
     pub fn insert(&mut self, apis: &[Api], api: ApiId, route: usize) -> Result<(), (ApiId, usize)> {
         let entry = Recognised { api, route: route as u32, reading: Reading::Plain };
         let route = route_of(apis, entry);
+        self.has_hosts |= route.host.is_some();
         let mut node = if route.host.is_some() { &mut self.with_host } else { &mut self.without_host };
         for segment in &route.segments {
             node = match segment {
@@ -74,6 +76,7 @@ impl Router {
             };
             root.find(&segments, &best)
         };
+        let hosts = if self.has_hosts { hosts } else { &[] };
         hosts.iter().find_map(|host| under(&self.with_host, host)).or_else(|| under(&self.without_host, ""))
     }
 }

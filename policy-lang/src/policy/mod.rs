@@ -134,6 +134,11 @@ impl Policy {
         self.starters.binary_search(&label).is_ok()
     }
 
+    /// Without a `when`, every call that can start an execution does.
+    pub fn has_when(&self) -> bool {
+        self.checked.when.is_some()
+    }
+
     /// The fields that [`Policy::entry`] looks at.
     pub fn entry_needs(&self, label: Label) -> Slots {
         Slots(self.checked.when.as_ref().filter(|_| self.can_start_at(label)).map_or(0, Step::slots))

@@ -219,6 +219,7 @@ impl Run {
         self.abort(policy, event, fault, notes).map(|()| Outcome::Aborted)
     }
 
+    #[cold]
     fn abort(
         &mut self,
         policy: &Policy,
@@ -297,6 +298,7 @@ impl Run {
         }
     }
 
+    #[cold]
     fn note_scopes(&self, policy: &Policy, letter: u32, effect: &Effect, depth: u8, notes: &mut Vec<Note>) {
         notes.extend((effect.keep..depth).map(|_| Note::Closed));
         let binders = policy.step_taken(self.transducer, letter).map(|step| policy.checked.binders_of(step));
