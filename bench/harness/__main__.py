@@ -1,19 +1,23 @@
 """Measures SafeNom, and writes tables and plots."""
 
 import argparse
+import json
+import subprocess
 from itertools import product
 from pathlib import Path
 
-from . import compare, paper, soak
-from .lab import ROOT, progress, tool
+from . import compare, goals, paper, profile, soak
+from .lab import BINARIES, LOAD_CORE, ROOT, pinned, progress
 from .report import Report
+from .turns import Schedule
 
-PARTS = ("http", "grpc", "tls", "hop", "paper", "micro", "soak")
+PARTS = ("http", "grpc", "tls", "hop", "paper", "micro", "soak", "profile")
 
 parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(PARTS)}; all by default")
-parser.add_argument("--rounds", type=int, default=9, help="turns that each proxy gets")
-parser.add_argument("--seconds", type=float, default=0.5, help="the length of a turn")
+parser.add_argument("--starts", type=int, default=4, help="how often the proxies are started anew")
+parser.add_argument("--rounds", type=int, default=30, help="turns that each proxy gets after a start")
+parser.add_argument("--seconds", type=float, default=0.05, help="the length of a turn")
 parser.add_argument("--soak-requests", type=int, default=1_000_000)
 parser.add_argument("--out", type=Path, default=ROOT / "target" / "bench", help="the folder for the results")
 args = parser.parse_args()
@@ -21,16 +25,23 @@ parts = set(args.parts or PARTS)
 if unknown := parts - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}")
 
-report = Report(args.out)
+report, schedule = Report(args.out), Schedule(args.starts, args.rounds, args.seconds)
+tables = {}
 for hop, tls, grpc in product((False, True), repeat=3):
     if ("hop" if hop else "tls" if tls else "grpc" if grpc else "http") in parts:
-        compare.run(report, args.rounds, args.seconds, grpc=grpc, tls=tls, hop=hop)
+        tables[hop, tls, grpc] = compare.run(report, schedule, grpc=grpc, tls=tls, hop=hop)
 if "paper" in parts:
     paper.sizes(report)
-    paper.trees(report, args.rounds, args.seconds)
+    paper.trees(report, schedule)
 if "micro" in parts:
     progress("Micro-benchmarks")
-    report.table("Micro-benchmarks", ["", "µs"], [[name, f"{ns / 1000:,.2f}"] for name, ns in tool("micro").items()])
+    times = json.loads(subprocess.check_output(pinned(LOAD_CORE, [BINARIES / "safenom-bench", "micro"])))
+    report.table("Micro-benchmarks", ["", "µs"], [[name, f"{ns / 1000:,.2f}"] for name, ns in times.items()])
+    if {"http", "grpc", "hop"} <= parts:
+        one, one_grpc, two = tables[False, False, False], tables[False, False, True], tables[True, False, False]
+        goals.run(report, http=one, grpc=one_grpc, hop=two, micro=times)
 if "soak" in parts:
-    soak.run(report, args.soak_requests, args.seconds)
+    soak.run(report, args.soak_requests, 10 * args.seconds)
+if "profile" in parts:
+    profile.run(report, schedule)
 progress(f"The tables and plots are in {args.out}")

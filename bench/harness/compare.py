@@ -1,17 +1,23 @@
 """SafeNom beside the other proxies."""
 
+from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from functools import partial
 from statistics import median
 
 from . import peers
-from .lab import Lab, Proxy, Word, laboratory, progress
+from .lab import Lab, Proxy, laboratory, progress
+from .load import check_refuses, connected
 from .peers import Leg
 from .report import Report
 from .sidecars import BODY, KINDS, NONE, safenom
+from .turns import Schedule, median_and_margin, percentile, shuffled
 
-RATE = 2000
+RATE, PACED_CLIENTS = 2000, 16
+DIRECT = "no proxy"
+NAMES = ["Envoy", "nginx", "HAProxy", *(f"SafeNom, {kind}" for kind in KINDS)]
 Start = Callable[[Lab, Leg], Proxy]
 
 
@@ -30,41 +36,74 @@ def contenders(lab: Lab, leg: Leg, hop: bool) -> list[Proxy]:
     return [whole_hop(lab, leg, callee, caller) for callee, caller in pairs]
 
 
-def run(report: Report, rounds: int, seconds: float, *, grpc: bool, tls: bool, hop: bool) -> None:
+@dataclass
+class Samples:
+    """Of one contender. `cpu` has a figure for each round, and the megabytes one for each start."""
+
+    cpu: list[float] = field(default_factory=list)
+    latencies: list[int] = field(default_factory=list)
+    resident: list[float] = field(default_factory=list)
+    private: list[float] = field(default_factory=list)
+
+    def speed_against(self, other: "Samples") -> tuple[float, float]:
+        """With its margin. It is taken round by round, since the machine's speed drifts."""
+        return median_and_margin([theirs / own for theirs, own in zip(other.cpu, self.cpu, strict=True)])
+
+
+def measure(lab: Lab, samples: dict[str, Samples], schedule: Schedule, *, grpc: bool, tls: bool, hop: bool) -> None:
+    leg = Leg(grpc, peers.service(lab, grpc), peers.certificates(lab.folder) if tls else None)
+    proxies = contenders(lab, leg, hop)
+    plain = leg.load_flags()
+    args = plain + (["--tls", lab.folder] if tls and not hop else [])
+    with ExitStack() as stack:
+        loads = [stack.enter_context(connected(proxy, *args)) for proxy in proxies]
+        for load in loads:
+            load.turn(4 * schedule.seconds)
+        for load in shuffled(loads, schedule.rounds):
+            samples[load.proxy.name].cpu.append(load.turn(schedule.seconds).cpu)
+        for proxy in proxies:
+            samples[proxy.name].resident.append(proxy.megabytes())
+            samples[proxy.name].private.append(proxy.megabytes("RssAnon"))
+    lab.keep_cores_awake()
+    with ExitStack() as stack:
+        targets = [(proxy, args) for proxy in proxies] + [(Proxy(DIRECT, leg.upstream, []), plain)]
+        loads = [stack.enter_context(connected(proxy, "--concurrency", PACED_CLIENTS, *own)) for proxy, own in targets]
+        for load in loads:
+            load.turn(schedule.seconds, RATE)
+        for load in shuffled(loads, schedule.rounds):
+            samples[load.proxy.name].latencies.extend(load.turn(schedule.seconds, RATE).latencies)
+    for proxy in (proxy for proxy in proxies if proxy.admin):
+        proxy.check_satisfied()
+        check_refuses(proxy, schedule.seconds, *args)
+
+
+def ratio(theirs: Samples, own: Samples) -> str:
+    return "1" if theirs is own else "{:.2f} ± {:.2f}".format(*own.speed_against(theirs))
+
+
+def latencies(own: Samples) -> list[str]:
+    return [f"{percentile(own.latencies, percent):,}" for percent in (50, 90, 99)]
+
+
+def run(report: Report, schedule: Schedule, *, grpc: bool, tls: bool, hop: bool) -> dict[str, Samples]:
     title = f"{'Egress and ingress' if hop else 'One proxy'}, {'gRPC' if grpc else 'HTTP/1.1'}"
     title += ", mutual TLS" if tls else ""
-    with laboratory() as lab:
-        leg = Leg(grpc, peers.service(lab, grpc), peers.certificates(lab.folder) if tls else None)
-        proxies = contenders(lab, leg, hop)
-        args: list[Word] = ["--grpc"] if grpc else []
-        args += ["--tls", lab.folder] if tls and not hop else []
-        samples: dict[str, list[dict[str, float]]] = {proxy.name: [] for proxy in proxies}
-        for number in range(rounds + 1):
-            progress(f"{title}: " + (f"round {number} of {rounds}" if number else "warming up"))
-            # Each round starts with another proxy, so that none always follows the same one.
-            for proxy in proxies[number % len(proxies) :] + proxies[: number % len(proxies)]:
-                cpu, memory = proxy.load("--seconds", seconds, *args)["cpu"], proxy.megabytes()
-                paced = proxy.load("--seconds", seconds, "--rate", RATE, "--concurrency", 16, *args)
-                samples[proxy.name] += [paced | {"cpu": cpu, "memory": memory}] if number else []
-        for proxy in (proxy for proxy in proxies if proxy.admin):
-            proxy.check_satisfied()
-            proxy.check_refuses("--seconds", 0.05, *args)
+    samples: dict[str, Samples] = defaultdict(Samples)
+    for number in range(1, schedule.starts + 1):
+        progress(f"{title}: start {number} of {schedule.starts}")
+        with laboratory() as lab:
+            measure(lab, samples, schedule, grpc=grpc, tls=tls, hop=hop)
 
-    def middle(name: str, key: str) -> float:
-        return median(sample[key] for sample in samples[name])
-
-    def against(name: str, other: str) -> str:
-        """Taken round by round, since the machine's speed drifts."""
-        pairs = zip(samples[other], samples[name], strict=True)
-        return f"{median(theirs['cpu'] / own['cpu'] for theirs, own in pairs):.2f}×"
-
+    direct = samples.pop(DIRECT)
+    rates = {name: 1e6 / median(samples[name].cpu) for name in NAMES if name in samples}
     bases = [name for name in ("Envoy", "nginx", f"SafeNom, {NONE}") if name in samples]
     rows = [
-        [name, f"{1e6 / middle(name, 'cpu'):,.0f}"]
-        + [against(name, base) for base in bases]
-        + [f"{middle(name, 'p50'):.0f}", f"{middle(name, 'p99'):.0f}", f"{middle(name, 'memory'):.1f}"]
-        for name in samples
+        [name, f"{rate:,.0f}", *(ratio(samples[base], samples[name]) for base in bases)]
+        + [*latencies(samples[name]), f"{max(samples[name].resident):.1f} ({max(samples[name].private):.1f})"]
+        for name, rate in rates.items()
     ]
+    rows.append([DIRECT, "", *("" for _ in bases), *latencies(direct), ""])
     ratios = [f"against {base.removeprefix('SafeNom, ')}" for base in bases]
-    report.table(title, ["", "requests a CPU-second", *ratios, "p50 µs", "p99 µs", "RSS MB"], rows)
-    report.plot(title, "requests a CPU-second", {name: 1e6 / middle(name, "cpu") for name in samples})
+    report.table(title, ["", "requests a CPU-second", *ratios, "p50 µs", "p90 µs", "p99 µs", "RSS (private) MB"], rows)
+    report.plot(title, "requests a CPU-second", rates)
+    return samples

@@ -1,6 +1,5 @@
-"""Processes, ports and the load generator."""
+"""Processes and ports."""
 
-import json
 import os
 import socket
 import subprocess
@@ -12,7 +11,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 ROOT = Path(__file__).resolve().parents[2]
 POLICIES = ROOT / "bench" / "policies"
@@ -43,12 +41,6 @@ def pinned(core: int, command: Sequence[Word]) -> list[str]:
     return ["taskset", "-c", str(core), *map(str, command)]
 
 
-def tool(*args: Word) -> Any:
-    """The JSON that `safenom-bench` prints."""
-    command = pinned(LOAD_CORE, [BINARIES / "safenom-bench", *args])
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, timeout=600).stdout)
-
-
 @dataclass
 class Proxy:
     """One proxy, or the two of a whole hop."""
@@ -64,44 +56,35 @@ class Proxy:
         tasks = (task for pid in self.pids for task in Path(f"/proc/{pid}/task").iterdir())
         return sum(int((task / "schedstat").read_text().split()[0]) for task in tasks) / 1e9
 
-    def megabytes(self) -> float:
-        pages = sum(int(Path(f"/proc/{pid}/statm").read_text().split()[1]) for pid in self.pids)
-        return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+    def megabytes(self, kind: str = "VmRSS") -> float:
+        lines = (line for pid in self.pids for line in Path(f"/proc/{pid}/status").read_text().splitlines())
+        return sum(int(line.split()[1]) for line in lines if line.startswith(f"{kind}:")) * 1024 / 1e6
 
     def metric(self, start: str, label: str = "") -> int:
         lines = DIRECT.open(f"http://127.0.0.1:{self.admin}/metrics").read().decode().splitlines()
         return sum(int(line.split()[-1]) for line in lines if line.startswith(start) and label in line)
 
-    def load(self, *args: Word) -> dict[str, float]:
-        """Every response has to be right."""
-        before = self.cpu_seconds()
-        result: dict[str, float] = tool("load", f"127.0.0.1:{self.port}", *args)
-        if result["refused"]:
-            raise SystemExit(f"{self.name} refused requests that conform")
-        self.served += int(result["requests"])
-        return result | {"cpu": (self.cpu_seconds() - before) * 1e6 / result["requests"]}
-
     def check_satisfied(self) -> None:
         if self.admin and self.metric("safenom_executions_total", '"satisfied"') != self.served:
             raise SystemExit(f"{self.name} did not judge every request")
-
-    def check_refuses(self, *args: Word) -> int:
-        """Returns how many violating requests were sent."""
-        result = tool("load", f"127.0.0.1:{self.port}", "--user", "mallory", *args)
-        if result["refused"] != result["requests"]:
-            raise SystemExit(f"{self.name} let a violation through")
-        return int(result["requests"])
 
 
 class Lab:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self.processes: list[subprocess.Popen[bytes]] = []
+        self.around_sidecars: list[Word] = []
 
     def write(self, suffix: str, text: str) -> Path:
         path = self.folder / f"{os.urandom(4).hex()}{suffix}"
         path.write_text(text)
         return path
+
+    def keep_cores_awake(self) -> None:
+        """A virtual core that has gone idle can take milliseconds to wake, which would be every proxy's tail."""
+        for core in {LOAD_CORE, PROXY_CORE}:
+            spin = pinned(core, ["chrt", "--idle", 0, "sh", "-c", "while kill -0 $PPID; do :; done"])
+            self.processes.append(subprocess.Popen(spin))
 
     def start(self, core: int, port: int, *command: Word) -> int:
         """Returns the process id, once `port` is open."""

@@ -7,7 +7,9 @@ from statistics import median
 
 from . import sidecars
 from .lab import BINARIES, LOAD_CORE, POLICIES, Proxy, free_port, laboratory, progress
+from .load import Turn, connected
 from .report import Report
+from .turns import Schedule, median_and_margin, shuffled
 
 # States, transitions and levels in Table 1, and whether the paper leaves the policy's text to be guessed.
 TABLE_1 = {
@@ -32,7 +34,7 @@ def sizes(report: Report) -> None:
     report.table("The paper's policies, with its figures in brackets", head, rows)
 
 
-def trees(report: Report, rounds: int, seconds: float) -> None:
+def trees(report: Report, schedule: Schedule) -> None:
     with laboratory() as lab:
         proxies = []
         for policy in (lab.write(".snom", ""), POLICIES / "tree.snom"):
@@ -42,16 +44,26 @@ def trees(report: Report, rounds: int, seconds: float) -> None:
             flags = [f"--upstream={addresses[0]}", f"--route=service=127.0.0.1:{ingress}"]
             pid, admin = sidecars.start(lab, policy, ingress, egress, *flags)
             proxies.append(Proxy(policy.name, ingress, [pid], admin))
-        rows = []
+        lab.keep_cores_awake()
+        rows, cpu_by_calls = [], {}
         for depth, fan_out in product(range(2, 6), range(1, 5)):
             progress(f"Call trees: depth {depth}, fan-out {fan_out}")
             calls = sum(fan_out**level for level in range(depth + 1))
-            args = f"--concurrency 1 --seconds {seconds / 2} --path /tree/{depth}/{fan_out}".split()
-            pairs = [[proxy.load(*args)["p50"] for proxy in proxies] for _ in range(rounds)]
-            bare, added = median(pair[0] for pair in pairs), median(pair[1] - pair[0] for pair in pairs)
-            cells = [f"{bare / 1000:.2f}", f"{added / 1000:.3f}", f"{added / calls:.1f}"]
+            args = ["--concurrency", "1", "--path", f"/tree/{depth}/{fan_out}"]
+            turns: dict[str, list[Turn]] = {proxy.name: [] for proxy in proxies}
+            with connected(proxies[0], *args) as first, connected(proxies[1], *args) as second:
+                for load in shuffled([first, second], schedule.rounds):
+                    turns[load.proxy.name].append(load.turn(schedule.seconds))
+            pairs = list(zip(*turns.values(), strict=True))
+            bare = median(median(without.latencies) for without, _ in pairs)
+            added = [(median(b.latencies) - median(a.latencies), b.cpu - a.cpu) for a, b in pairs]
+            each = [median_and_margin([cost / calls for cost in costs]) for costs in zip(*added, strict=True)]
+            cells = [f"{bare / 1000:.2f}", *(f"{middle:.1f} ± {margin:.1f}" for middle, margin in each)]
             rows.append([str(depth), str(fan_out), f"{calls:,}", *cells])
+            cpu_by_calls[calls], _ = each[1]
         proxies[1].check_satisfied()
         if proxies[1].metric("safenom_orphan_calls_total") or proxies[1].metric("safenom_violations_total"):
             raise SystemExit("the trees were not followed as a whole")
-    report.table("Call trees", ["depth", "fan-out", "calls", "ms with no policy", "ms added", "µs added a call"], rows)
+    head = ["depth", "fan-out", "calls", "ms with no policy", "latency added a call, µs", "CPU added a call, µs"]
+    report.table("Call trees", head, rows)
+    report.plot("Call trees", "CPU µs added a call", {f"{n:,} calls": cpu for n, cpu in sorted(cpu_by_calls.items())})

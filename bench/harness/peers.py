@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .lab import BINARIES, LOAD_CORE, PROXY_CORE, Lab, Proxy, free_port
+from .lab import BINARIES, LOAD_CORE, PROXY_CORE, Lab, Proxy, Word, free_port
 
 TYPE = "type.googleapis.com/envoy.extensions."
 
@@ -19,6 +19,10 @@ class Leg:
     upstream: int
     tls_in: Path | None = None
     tls_out: Path | None = None
+
+    def load_flags(self) -> list[Word]:
+        """For a client in clear text."""
+        return ["--grpc"] if self.grpc else []
 
 
 def certificates(folder: Path) -> Path:

@@ -21,7 +21,7 @@ class Report:
         left, width, step = 230, 420, 30
         parts = [f'<text x="16" y="26" font-weight="bold">{escape(title)}: {escape(unit)}</text>']
         for row, (name, value) in enumerate(values.items()):
-            y, length = 44 + row * step, width * value / max(values.values())
+            y, length = 44 + row * step, width * max(value, 0) / max(*values.values(), 1)
             colour = "#2563eb" if name.startswith("SafeNom") else "#9ca3af"
             parts.append(f'<text x="{left - 10}" y="{y + 16}" text-anchor="end">{escape(name)}</text>')
             parts.append(f'<rect x="{left}" y="{y}" width="{length:.0f}" height="22" fill="{colour}"/>')

@@ -32,7 +32,8 @@ def start(lab: Lab, policy: Path, ingress: int, egress: int, *flags: Word) -> tu
     admin = free_port()
     ports = [f"--listen=127.0.0.1:{ingress}", f"--egress=127.0.0.1:{egress}", f"--admin=127.0.0.1:{admin}"]
     files: list[Word] = ["--policy", policy, "--key-file", lab.write(".key", "ab" * 32)]
-    return lab.start(PROXY_CORE, admin, BINARIES / "safenom-proxy", *ports, *files, *flags), admin
+    command = [*lab.around_sidecars, BINARIES / "safenom-proxy", *ports, *files, *flags]
+    return lab.start(PROXY_CORE, admin, *command), admin
 
 
 def safenom(lab: Lab, leg: Leg, kind: str, as_egress: bool = False) -> Proxy:

@@ -4,7 +4,8 @@ import time
 from pathlib import Path
 
 from . import peers
-from .lab import laboratory, progress, tool
+from .lab import laboratory, progress
+from .load import check_refuses, connected
 from .report import Report
 from .sidecars import BODY, safenom
 
@@ -19,8 +20,9 @@ def run(report: Report, requests: int, seconds: float) -> None:
         for number in range(1, SAMPLES + 1):
             goal = max(requests * number // SAMPLES, sent + 1)
             while sent < goal:
-                sent += tool("load", f"127.0.0.1:{caller.port}", "--seconds", seconds, "--hang-up")["requests"]
-                sent += caller.check_refuses("--seconds", seconds / 10)
+                with connected(caller, "--hang-up") as load:
+                    sent += len(load.turn(seconds).latencies)
+                sent += check_refuses(caller, seconds / 10)
             progress(f"Soak: {sent:,} of {requests:,} requests")
             deadline = time.monotonic() + 60
             while any(

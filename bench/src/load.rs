@@ -1,9 +1,11 @@
 //! The load generator. wrk and h2load can neither show a client certificate nor check a body.
+//!
+//! It keeps its connections, and runs one turn for each line of standard input. Turns can then be short
+//! enough for the machine's speed to be the same for every proxy.
 
-use std::cell::RefCell;
+use std::io::Write;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -11,25 +13,21 @@ use anyhow::{Context, ensure};
 use bytes::Bytes;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use serde_json::{Value, json};
+use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::task::{JoinSet, LocalSet};
+use tokio::task::JoinSet;
 
 /// gRPC clients share connections.
 const STREAMS_A_CONNECTION: usize = 16;
+const PATIENCE: Duration = Duration::from_secs(60);
 
 #[derive(clap::Args)]
 pub struct Args {
     address: SocketAddr,
-    #[arg(long)]
-    seconds: f64,
     /// Requests in flight at most
     #[arg(long, default_value = "64")]
     concurrency: usize,
-    /// Requests a second, each timed from when it was due. Without it, as many as are answered
-    #[arg(long)]
-    rate: Option<f64>,
     #[arg(long)]
     grpc: bool,
     /// A folder with ca.pem, cert.pem and key.pem, for mutual TLS
@@ -160,56 +158,72 @@ impl Client {
     }
 }
 
-#[derive(Default)]
-struct Tally {
-    latencies: Vec<Duration>,
-    refused: usize,
+#[derive(Clone, Copy, Deserialize)]
+struct Turn {
+    seconds: f64,
+    /// Requests a second, each timed from when it was due. Without it, as many as are answered.
+    rate: Option<f64>,
 }
 
-pub async fn run(args: Args) -> anyhow::Result<Value> {
-    let (mut clients, tally, tasks) =
-        (clients(&args).await?, Rc::new(RefCell::new(Tally::default())), LocalSet::new());
-    // A connection's first request pays for setting it up, and in a short turn those would be the whole tail.
-    let mut untimed = 0;
-    for client in clients.iter_mut().filter(|_| args.rate.is_some()) {
-        ensure!(client.ask().await?, "a request was refused");
-        untimed += 1;
-    }
-    let (start, length, mut running) =
-        (Instant::now(), Duration::from_secs_f64(args.seconds), JoinSet::new());
-    for (mut client, first) in clients.into_iter().zip(0..) {
-        let (tally, rate, step, hang_up) = (tally.clone(), args.rate, args.concurrency, args.hang_up);
-        let task = async move {
-            for turn in (first..).step_by(step) {
-                let mut due = rate.map_or_else(Instant::now, |rate| {
-                    start + Duration::from_secs_f64(f64::from(turn) / rate)
-                });
-                if due > start + length {
-                    break;
-                } else if due > Instant::now() {
-                    tokio::time::sleep_until(due.into()).await;
-                    // The timer's own lateness, up to a millisecond, is not the proxy's.
-                    due = Instant::now();
-                }
-                let is_right = client.ask().await?;
-                let tally = &mut *tally.borrow_mut();
-                tally.latencies.push(due.elapsed());
-                tally.refused += usize::from(!is_right);
+#[derive(Default, Serialize)]
+struct Tally {
+    refused: usize,
+    /// Of every request, in microseconds.
+    latencies: Vec<u32>,
+}
+
+impl Client {
+    /// Sends requests number `first`, `first + step` and so on.
+    async fn take_part(
+        &mut self,
+        turn: Turn,
+        start: Instant,
+        first: u32,
+        step: usize,
+    ) -> anyhow::Result<Tally> {
+        let (mut tally, end) = (Tally::default(), start + Duration::from_secs_f64(turn.seconds));
+        for number in (first..).step_by(step) {
+            let mut due = turn
+                .rate
+                .map_or_else(Instant::now, |rate| start + Duration::from_secs_f64(f64::from(number) / rate));
+            if due > end && !tally.latencies.is_empty() {
+                break;
+            } else if due > Instant::now() {
+                tokio::time::sleep_until(due.into()).await;
+                // The timer's own lateness, up to a millisecond, is not the proxy's.
+                due = Instant::now();
             }
-            if let (true, Client::Http { io, request, .. }) = (hang_up, &mut client) {
-                io.write_all(request.as_bytes()).await?;
-            }
-            anyhow::Ok(())
-        };
-        running.spawn_local_on(task, &tasks);
+            tally.refused += usize::from(!self.ask().await?);
+            tally.latencies.push(due.elapsed().as_micros().try_into()?);
+        }
+        Ok(tally)
     }
-    tasks.run_until(running.join_all()).await.into_iter().collect::<anyhow::Result<()>>()?;
-    let Tally { mut latencies, refused } = tally.take();
-    latencies.sort();
-    let micros = |percent: usize| {
-        latencies.get(latencies.len() * percent / 100).map(|latency| latency.as_secs_f64() * 1e6)
-    };
-    Ok(
-        json!({"requests": latencies.len() + untimed, "refused": refused, "p50": micros(50), "p99": micros(99)}),
-    )
+}
+
+pub async fn run(args: Args) -> anyhow::Result<()> {
+    let mut clients = clients(&args).await?;
+    for line in std::io::stdin().lines() {
+        let (turn, start): (Turn, _) = (serde_json::from_str(&line?)?, Instant::now());
+        let mut running = JoinSet::new();
+        for (mut client, first) in clients.drain(..).zip(0..) {
+            running
+                .spawn(async move { (client.take_part(turn, start, first, args.concurrency).await, client) });
+        }
+        let mut all = Tally::default();
+        let ended =
+            tokio::time::timeout(Duration::from_secs_f64(turn.seconds) + PATIENCE, running.join_all());
+        for (tally, client) in ended.await.context("a request got no answer")? {
+            let tally = tally?;
+            all.refused += tally.refused;
+            all.latencies.extend(tally.latencies);
+            clients.push(client);
+        }
+        writeln!(std::io::stdout(), "{}", serde_json::to_string(&all)?)?;
+    }
+    for client in clients.iter_mut().filter(|_| args.hang_up) {
+        if let Client::Http { io, request, .. } = client {
+            io.write_all(request.as_bytes()).await?;
+        }
+    }
+    Ok(())
 }

@@ -14,7 +14,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 #[derive(Parser)]
 enum Command {
-    /// Send requests, and check every response
+    /// Send requests for each line such as {"seconds": 1, "rate": 100}, and check every response
     Load(load::Args),
     /// Answer each gRPC message with itself
     GrpcService { listen: SocketAddr },
@@ -26,11 +26,10 @@ enum Command {
 
 fn main() -> anyhow::Result<()> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let result = match Command::parse() {
-        Command::Load(args) => runtime.block_on(load::run(args))?,
-        Command::GrpcService { listen } => return runtime.block_on(services::grpc(listen)),
-        Command::TreeService { listen, proxy } => return services::tree(listen, proxy),
-        Command::Micro => micro::run()?,
-    };
-    Ok(writeln!(std::io::stdout(), "{result}")?)
+    match Command::parse() {
+        Command::Load(args) => runtime.block_on(load::run(args)),
+        Command::GrpcService { listen } => runtime.block_on(services::grpc(listen)),
+        Command::TreeService { listen, proxy } => services::tree(listen, proxy),
+        Command::Micro => Ok(writeln!(std::io::stdout(), "{}", micro::run()?)?),
+    }
 }

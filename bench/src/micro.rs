@@ -63,8 +63,9 @@ pub fn run() -> anyhow::Result<serde_json::Value> {
     sidecar.pass(false, request(&plain), move |headers| (seen.send(headers), reply(HeaderMap::new())).1);
     let sealed = at_service.recv()?.into();
     let state = sidecar.open(&sealed).context("no state reached the service")?;
-    let mut threaded = plain.clone();
+    let mut threaded = HeaderMap::new();
     sidecar.seal(&state, &mut threaded);
+    threaded.extend(plain.clone());
 
     let program = Program::from_text(POLICY)?;
     let (policy, mut run, mut scratch) = (&program.policies()[0], Run::default(), HeaderMap::new());
@@ -89,6 +90,13 @@ pub fn run() -> anyhow::Result<serde_json::Value> {
         ),
         ("open a state".into(), time(|| sidecar.open(&sealed).is_some())?),
         ("seal a state".into(), time(|| (sidecar.seal(&state, &mut scratch), !scratch.is_empty()).1)?),
+        (
+            "open, two steps and seal".into(),
+            time(|| {
+                let has_stepped = run.step(policy, &call).and_then(|()| run.step(policy, &ret)).is_ok();
+                sidecar.open(&sealed).map(|state| sidecar.seal(&state, &mut scratch)).is_some() && has_stepped
+            })?,
+        ),
         ("a request through the monitor, no policy".into(), passes(&bare, &plain)?),
         ("the same, starting and ending an execution".into(), passes(&sidecar, &plain)?),
         ("the same, inside a caller's execution".into(), passes(&sidecar, &threaded)?),

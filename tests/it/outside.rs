@@ -39,6 +39,12 @@ fn skewed_clocks() {
 }
 
 #[test]
+#[ignore = "needs Envoy, nginx, HAProxy and the built safenom-bench"]
+fn benchmark() {
+    pytest(&["bench"]);
+}
+
+#[test]
 #[ignore = "needs Graphviz"]
 fn graphviz() {
     pytest(&["graph"]);
