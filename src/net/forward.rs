@@ -6,6 +6,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use foldhash::HashMap;
+use futures_util::FutureExt;
 use http::header::{CONTENT_LENGTH, HOST, UPGRADE};
 use http::uri::Scheme;
 use http::{HeaderValue, Request, Response, StatusCode, Uri, Version};
@@ -154,59 +155,78 @@ impl Link {
         }
         Ok(destination)
     }
+}
 
-    async fn dial(&self, destination: &Destination, http2: bool) -> Result<Stream, Failure> {
-        let (dialer, target) = (&self.upstreams.dialer, &destination.target);
-        let opened = self.opened.lock().take();
+/// One request's way to its destination.
+#[derive(Clone)]
+struct Way {
+    link: Arc<Link>,
+    destination: Arc<Destination>,
+}
+
+impl Way {
+    async fn dial(&self, http2: bool) -> Result<Stream, Failure> {
+        let (dialer, target) = (&self.link.upstreams.dialer, &self.destination.target);
+        let opened = self.link.opened.lock().take();
         let stream = match opened {
             Some(stream) => stream,
             None => dialer.connect(&target.address).await?,
         };
         if !stream.socket().peer_addr().is_ok_and(|peer| peer.ip().to_canonical().is_loopback()) {
-            destination.http1.is_remote.store(true, Relaxed);
+            self.destination.http1.is_remote.store(true, Relaxed);
         }
         dialer.secure(stream, target, http2).await
     }
 
-    async fn send(self: Arc<Self>, mut request: Request<Body>) -> Result<Response<Body>, Failure> {
-        let destination = self.route(&request)?;
-        let target = &destination.target;
-        let mut result = if request.version() == Version::HTTP_2 {
-            add_authority(&mut request, &target.address);
-            Box::pin(destination.http2.send(request, || self.dial(&destination, true))).await
-        } else {
-            let offers_upgrade = request.headers().contains_key(UPGRADE);
-            to_origin_form(&mut request, &target.address);
-            destination.http1.send(request, || self.dial(&destination, false)).await.and_then(
-                |mut response| {
-                    hop::prepare_response(response.status(), response.headers_mut(), offers_upgrade)?;
-                    if response.status() == StatusCode::NOT_MODIFIED
-                        && response.headers().contains_key(CONTENT_LENGTH)
-                    {
-                        // hyper drops the length beside a body that it knows to be empty, and sends no body with a 304.
-                        *response.body_mut() = Body::trailers(http::HeaderMap::new());
-                    }
-                    // A service that speaks 1.0 must not cost the client its keep-alive.
-                    *response.version_mut() = Version::HTTP_11;
-                    Ok(response)
-                },
-            )
-        };
-        // If the pool served the request, this one would only keep a thread of the service waiting.
-        self.opened.lock().take();
-        if let (Ok(response), true) = (&mut result, destination.http1.is_remote.load(Relaxed)) {
-            response.extensions_mut().insert(Remote);
-        }
-        if let Err(failure @ (Failure::Unreachable(_) | Failure::ConnectTimeout | Failure::Lost(_))) = &result
-        {
-            tracing::warn!(
-                destination = target.address.to_string(),
-                cause = failure.to_string(),
-                "a request failed"
-            );
-        }
-        result
+    fn send_http1(self, mut request: Request<Body>) -> Pending {
+        let (offers_upgrade, own) = (hop::has(request.headers(), &UPGRADE), self.clone());
+        to_origin_form(&mut request, &self.destination.target.address);
+        let sent = self.destination.http1.clone().send(request, || async move { own.dial(false).await });
+        Box::pin(sent.map(move |mut result| {
+            if let Ok(response) = &mut result
+                && let Err(failure) = prepare_response(response, offers_upgrade)
+            {
+                result = Err(failure);
+            }
+            self.finish(&mut result);
+            result
+        }))
     }
+
+    fn send_http2(self, mut request: Request<Body>) -> Pending {
+        add_authority(&mut request, &self.destination.target.address);
+        Box::pin(async move {
+            let mut result = self.destination.http2.send(request, || self.dial(true)).await;
+            self.finish(&mut result);
+            result
+        })
+    }
+
+    fn finish(&self, result: &mut Result<Response<Body>, Failure>) {
+        // If the pool served the request, this one would only keep a thread of the service waiting.
+        self.link.opened.lock().take();
+        match result {
+            Ok(response) if self.destination.http1.is_remote.load(Relaxed) => {
+                response.extensions_mut().insert(Remote);
+            }
+            Err(failure @ (Failure::Unreachable(_) | Failure::ConnectTimeout | Failure::Lost(_))) => {
+                let destination = self.destination.target.address.to_string();
+                tracing::warn!(destination, cause = failure.to_string(), "a request failed");
+            }
+            _ => {}
+        }
+    }
+}
+
+fn prepare_response(response: &mut Response<Body>, offers_upgrade: bool) -> Result<(), Failure> {
+    hop::prepare_response(response.status(), response.headers_mut(), offers_upgrade)?;
+    if response.status() == StatusCode::NOT_MODIFIED && response.headers().contains_key(CONTENT_LENGTH) {
+        // hyper drops the length beside a body that it knows to be empty, and sends no body with a 304.
+        *response.body_mut() = Body::trailers(http::HeaderMap::new());
+    }
+    // A service that speaks 1.0 must not cost the client its keep-alive.
+    *response.version_mut() = Version::HTTP_11;
+    Ok(())
 }
 
 /// An intermediary such as nginx may send `Host` alone, but h2 sends nothing without `:authority`.
@@ -224,7 +244,7 @@ fn add_authority(request: &mut Request<Body>, address: &Address) {
 
 fn to_origin_form(request: &mut Request<Body>, address: &Address) {
     *request.version_mut() = Version::HTTP_11;
-    if !request.headers().contains_key(HOST) {
+    if !hop::has(request.headers(), &HOST) {
         let host =
             request.uri().authority().map_or_else(|| address.to_string(), |authority| authority.to_string());
         let host = HeaderValue::try_from(host.rsplit('@').next().unwrap_or_default());
@@ -248,6 +268,10 @@ impl tower::Service<Request<Body>> for Forward {
     }
 
     fn call(&mut self, request: Request<Body>) -> Pending {
-        Box::pin(self.0.clone().send(request))
+        match self.0.route(&request).map(|destination| Way { link: self.0.clone(), destination }) {
+            Ok(way) if request.version() == Version::HTTP_2 => way.send_http2(request),
+            Ok(way) => way.send_http1(request),
+            Err(failure) => Box::pin(std::future::ready(Err(failure))),
+        }
     }
 }

@@ -4,7 +4,7 @@
 //! other tasks for each request.
 
 use std::future::poll_fn;
-use std::pin::{Pin, pin};
+use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::task::{Context, Poll, Waker, ready};
@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use http::header::EXPECT;
-use http::{Request, Response, StatusCode};
+use http::{Method, Request, Response, StatusCode};
 use hyper::body::{Body as HttpBody, Incoming};
 use hyper::client::conn::{TrySendError, http1};
 use hyper_util::rt::TokioIo;
@@ -86,63 +86,105 @@ impl Connection {
         self.is_reusable()
     }
 
-    async fn exchange(
-        &mut self,
-        request: Request<Body>,
-    ) -> Result<Response<Incoming>, TrySendError<Request<Body>>> {
-        let mut response = pin!(self.sender.try_send_request(request));
-        poll_fn(|cx| {
-            self.drive(cx);
-            // Only `drive` can complete it, so it need not wake this task a second time.
-            match response.as_mut().poll(&mut unwatched()) {
-                Poll::Pending if !tokio::task::coop::has_budget_remaining() => response.as_mut().poll(cx),
-                polled => polled,
-            }
-        })
-        .await
+    fn send(mut self, request: Request<Body>) -> Sent {
+        Sent { response: Box::pin(self.sender.try_send_request(request)), connection: self }
+    }
+}
+
+type Answered = Result<Response<Incoming>, TrySendError<Request<Body>>>;
+
+/// A request on its connection.
+struct Sent {
+    connection: Connection,
+    response: Pin<Box<dyn Future<Output = Answered> + Send>>,
+}
+
+impl Future for Sent {
+    type Output = Answered;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Answered> {
+        self.connection.drive(cx);
+        // Only `drive` can complete it, so it need not wake this task a second time.
+        match self.response.as_mut().poll(&mut unwatched()) {
+            Poll::Pending if !tokio::task::coop::has_budget_remaining() => self.response.as_mut().poll(cx),
+            polled => polled,
+        }
+    }
+}
+
+/// A request on a kept connection, which the service may have closed just then.
+struct Reuse {
+    sent: Sent,
+    method: Method,
+    spare: Option<Box<Spare>>,
+}
+
+/// A request for a new connection.
+struct Unsent {
+    request: Request<Body>,
+    /// Its bytes, if `request` only stands in for it.
+    written: Option<Vec<u8>>,
+}
+
+impl Reuse {
+    fn new(connection: Connection, mut request: Request<Body>) -> Reuse {
+        // Most requests have no body, and for those a copy of their bytes is cheaper than one of their headers.
+        let (method, is_bare, mut spare) = (request.method().clone(), request.body().is_end_stream(), None);
+        connection.tap.keep_writes(method.is_idempotent() && is_bare);
+        if method.is_idempotent() && !is_bare {
+            let (first, copy) = Spare::of(request);
+            (request, spare) = (first, Some(Box::new(copy)));
+        }
+        Reuse { sent: connection.send(request), method, spare }
+    }
+
+    #[cold]
+    fn again(self, mut error: TrySendError<Request<Body>>) -> Result<Box<Unsent>, Failure> {
+        let was_closed = !error.error().is_parse() && !error.error().is_user();
+        if let Some(request) = error.take_message().or_else(|| self.spare.filter(|_| was_closed)?.again()) {
+            return Ok(Box::new(Unsent { request, written: None }));
+        }
+        let written = self.sent.connection.tap.take_written().filter(|_| was_closed);
+        let written = written.ok_or_else(|| Failure::upstream(error.error()))?;
+        let mut stand_in = Request::new(Body::default());
+        *stand_in.method_mut() = self.method;
+        Ok(Box::new(Unsent { request: stand_in, written: Some(written) }))
     }
 }
 
 impl Pool {
-    pub async fn send<F>(
-        self: &Arc<Self>,
+    /// Hands the request over at once, so that the future need not make room for it.
+    pub fn send<F>(
+        self: Arc<Self>,
         mut request: Request<Body>,
-        dial: impl Fn() -> F,
-    ) -> Result<Response<Body>, Failure>
+        dial: impl FnOnce() -> F,
+    ) -> impl Future<Output = Result<Response<Body>, Failure>>
     where
         F: Future<Output = Result<Stream, Failure>>,
     {
         await_continue(&mut request);
-        let (method, mut written) = (request.method().clone(), None);
-        if let Some(mut connection) = self.take(method.is_idempotent()) {
-            // Most requests have no body, and for those a copy of their bytes is cheaper than one of their headers.
-            let (mut spare, is_bare) = (None, request.body().is_end_stream());
-            connection.tap.keep_writes(method.is_idempotent() && is_bare);
-            if method.is_idempotent() && !is_bare {
-                let (first, copy) = Spare::of(request);
-                (request, spare) = (first, Some(Box::new(copy)));
-            }
-            let mut error = match connection.exchange(request).await {
-                Ok(response) => return Ok(self.stream(response, connection)),
-                Err(error) => error,
+        let first = match self.take(request.method().is_idempotent()) {
+            Some(connection) => Ok(Reuse::new(connection, request)),
+            None => Err(Box::new(Unsent { request, written: None })),
+        };
+        async move {
+            let unsent = match first {
+                Ok(mut reuse) => match (&mut reuse.sent).await {
+                    Ok(response) => return Ok(self.stream(response, reuse.sent.connection)),
+                    Err(error) => reuse.again(error)?,
+                },
+                Err(unsent) => unsent,
             };
-            // The service may have closed the connection just as it was reused.
-            let was_closed = !error.error().is_parse() && !error.error().is_user();
-            let again =
-                error.take_message().or_else(|| spare.filter(|_| was_closed)?.again()).or_else(|| {
-                    written = connection.tap.take_written().filter(|_| was_closed);
-                    let mut stand_in = Request::new(Body::default());
-                    *stand_in.method_mut() = method;
-                    written.is_some().then_some(stand_in)
-                });
-            request = again.ok_or_else(|| Failure::upstream(error.error()))?;
+            // Boxed, since a handshake is large.
+            Box::pin(async {
+                let Unsent { request, written } = *unsent;
+                let mut sent =
+                    Connection::open(Upstream::new(dial().await?, written).await?).await?.send(request);
+                let response = (&mut sent).await.map_err(|error| Failure::upstream(error.error()))?;
+                Ok(self.stream(response, sent.connection))
+            })
+            .await
         }
-        // Boxed, since a handshake is large and every request's future would have to make room for it.
-        let mut connection =
-            Box::pin(async { Connection::open(Upstream::new(dial().await?, written).await?).await }).await?;
-        let response =
-            connection.exchange(request).await.map_err(|error| Failure::upstream(error.error()))?;
-        Ok(self.stream(response, connection))
     }
 
     /// The most recently used connection, which is the least likely to have timed out.
