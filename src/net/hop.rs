@@ -3,7 +3,6 @@
 
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST, TE, TRANSFER_ENCODING, UPGRADE};
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, StatusCode, Version};
-use smallvec::SmallVec;
 
 use super::Failure;
 
@@ -14,6 +13,41 @@ fn list<'h>(headers: &'h HeaderMap, name: &HeaderName) -> impl Iterator<Item = &
     let items =
         headers.get_all(name).into_iter().flat_map(|value| value.as_bytes().split(|&byte| byte == b','));
     items.map(<[u8]>::trim_ascii).filter(|item| !item.is_empty())
+}
+
+/// For the usual few headers this is cheaper than hashing the name.
+pub fn has(headers: &HeaderMap, name: &HeaderName) -> bool {
+    headers.keys().any(|other| other == name)
+}
+
+/// What one pass over a head finds. Most heads need no second one.
+#[derive(Default)]
+struct Survey {
+    hosts: usize,
+    lengths: usize,
+    has_coding: bool,
+    has_hop_headers: bool,
+    /// Whether `Connection` says more than `keep-alive`.
+    names_others: bool,
+}
+
+impl Survey {
+    fn of(headers: &HeaderMap) -> Survey {
+        let mut survey = Survey::default();
+        for (name, line) in headers {
+            match name.as_str() {
+                "host" => survey.hosts += 1,
+                "content-length" => survey.lengths += 1 + usize::from(line.as_bytes().contains(&b',')),
+                "transfer-encoding" => survey.has_coding = true,
+                "connection" => {
+                    survey.has_hop_headers = true;
+                    survey.names_others |= !line.as_bytes().eq_ignore_ascii_case(b"keep-alive");
+                }
+                other => survey.has_hop_headers |= is_hop_header(other),
+            }
+        }
+        survey
+    }
 }
 
 /// Checks a request's framing and strips it. Returns whether it still offers an upgrade.
@@ -29,21 +63,22 @@ pub fn prepare_request<B>(request: &mut Request<B>) -> Result<bool, Failure> {
         ));
     }
     let headers = request.headers_mut();
-    if headers.get_all(HOST).iter().nth(1).is_some() {
+    let survey = Survey::of(headers);
+    if survey.hosts > 1 {
         return Err(Failure::Refused(StatusCode::BAD_REQUEST, "the request has two Host headers"));
     }
-    if !has_hop_headers(headers) {
+    if !survey.has_hop_headers && !survey.has_coding {
         return Ok(false);
     }
-    if has_other_coding(headers) {
+    if survey.has_coding && has_other_coding(headers) {
         return Err(Failure::Refused(
             StatusCode::NOT_IMPLEMENTED,
             "the only transfer coding supported is chunked",
         ));
     }
-    let upgrade = upgrade_of(headers).filter(|_| version == Version::HTTP_11);
+    let upgrade = (survey.names_others && version == Version::HTTP_11).then(|| upgrade_of(headers)).flatten();
     let wants_trailers = list(headers, &TE).any(|item| item.eq_ignore_ascii_case(b"trailers"));
-    strip(headers, upgrade.clone());
+    strip(headers, &survey, upgrade.clone());
     if wants_trailers {
         headers.insert(TE, HeaderValue::from_static("trailers"));
     }
@@ -62,17 +97,19 @@ pub fn prepare_response(
     if switches && !(upgrade_offered && upgrade.is_some()) {
         return Err(Failure::Lost("the service switched to a protocol that was not offered".into()));
     }
-    if has_hop_headers(headers) {
-        if has_other_coding(headers) {
-            return Err(Failure::Lost("the service used a transfer coding other than chunked".into()));
-        }
-        strip(headers, upgrade);
+    let survey = Survey::of(headers);
+    if survey.has_coding && has_other_coding(headers) {
+        return Err(Failure::Lost("the service used a transfer coding other than chunked".into()));
+    }
+    if survey.has_hop_headers || survey.has_coding {
+        strip(headers, &survey, upgrade);
     }
     // hyper has checked that they agree, and would refuse to send them as they are.
-    let repeated =
-        list(headers, &CONTENT_LENGTH).nth(1).and_then(|length| HeaderValue::from_bytes(length).ok());
-    if let Some(length) = repeated {
-        headers.insert(CONTENT_LENGTH, length);
+    if survey.lengths > 1 {
+        let repeated = list(headers, &CONTENT_LENGTH).nth(1).map(HeaderValue::from_bytes);
+        if let Some(Ok(length)) = repeated {
+            headers.insert(CONTENT_LENGTH, length);
+        }
     }
     Ok(())
 }
@@ -83,15 +120,11 @@ fn has_other_coding(headers: &HeaderMap) -> bool {
         .any(|(coding, at)| at > 0 || !coding.eq_ignore_ascii_case(b"chunked"))
 }
 
-fn is_hop_header(name: &HeaderName) -> bool {
+fn is_hop_header(name: &str) -> bool {
     matches!(
-        name.as_str(),
+        name,
         "connection" | "upgrade" | "te" | "proxy-authorization" | "keep-alive" | "proxy-connection"
     )
-}
-
-fn has_hop_headers(headers: &HeaderMap) -> bool {
-    headers.keys().any(|name| is_hop_header(name) || name == TRANSFER_ENCODING)
 }
 
 fn upgrade_of(headers: &HeaderMap) -> Option<HeaderValue> {
@@ -109,7 +142,8 @@ fn tunnelled_protocols(headers: &HeaderMap) -> Option<HeaderValue> {
     HeaderValue::from_bytes(&allowed.join(&b", "[..])).ok().filter(|value| !value.is_empty())
 }
 
-fn strip(headers: &mut HeaderMap, upgrade: Option<HeaderValue>) {
+#[cold]
+fn strip_named(headers: &mut HeaderMap) {
     // Naming these in `Connection` must not change a message's framing or shake off its state.
     let is_protected = |name: &HeaderName| {
         [HOST, CONTENT_LENGTH, TRANSFER_ENCODING].contains(name) || name.as_str().starts_with("x-safenom-")
@@ -117,12 +151,16 @@ fn strip(headers: &mut HeaderMap, upgrade: Option<HeaderValue>) {
     let is_named = |name: &HeaderName| {
         list(headers, &CONNECTION).any(|option| option.eq_ignore_ascii_case(name.as_ref()))
     };
-    let names_others = list(headers, &CONNECTION).any(|option| !option.eq_ignore_ascii_case(b"keep-alive"));
-    let stops_here =
-        |name: &&HeaderName| is_hop_header(name) || (names_others && is_named(name) && !is_protected(name));
-    let dropped: SmallVec<[HeaderName; 4]> = headers.keys().filter(stops_here).cloned().collect();
-    dropped.iter().for_each(|name| drop(headers.remove(name)));
-    if headers.contains_key(TRANSFER_ENCODING) {
+    let named = Vec::from_iter(headers.keys().filter(|name| is_named(name) && !is_protected(name)).cloned());
+    named.iter().for_each(|name| drop(headers.remove(name)));
+}
+
+fn strip(headers: &mut HeaderMap, survey: &Survey, upgrade: Option<HeaderValue>) {
+    if survey.names_others {
+        strip_named(headers);
+    }
+    headers.retain(|name, _| !is_hop_header(name.as_str()));
+    if survey.has_coding {
         headers.remove(CONTENT_LENGTH);
     }
     if let Some(protocols) = upgrade {
