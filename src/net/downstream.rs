@@ -10,6 +10,7 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use prometheus::IntGauge;
+use rustix::time::{ClockId, clock_gettime};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep, sleep};
 
@@ -20,12 +21,17 @@ use super::stream::Stream;
 const LINGER_SILENCE: Duration = Duration::from_secs(2);
 const LINGER_TOTAL: Duration = Duration::from_secs(30);
 
+/// The kernel's last tick, which is exact enough for a timeout and far cheaper to read than the time.
+fn coarse_millis() -> u64 {
+    let now = clock_gettime(ClockId::MonotonicCoarse);
+    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
+}
+
 /// Lets one timer for each connection do the work of one for each request.
 pub struct Activity {
-    opened: Instant,
     in_flight: AtomicUsize,
     all_in_flight: IntGauge,
-    /// Milliseconds after `opened`.
+    /// By [`coarse_millis`].
     last_change: AtomicU64,
     reading_head: AtomicBool,
     /// A request has come, and no byte of its response has been handed to hyper.
@@ -41,10 +47,9 @@ pub enum Deadline {
 impl Activity {
     pub fn new(all_in_flight: &IntGauge) -> Arc<Activity> {
         Arc::new(Activity {
-            opened: Instant::now(),
             in_flight: AtomicUsize::new(0),
             all_in_flight: all_in_flight.clone(),
-            last_change: AtomicU64::new(0),
+            last_change: AtomicU64::new(coarse_millis()),
             reading_head: AtomicBool::new(false),
             unanswered: AtomicBool::new(false),
         })
@@ -63,15 +68,16 @@ impl Activity {
     }
 
     fn touch(&self) {
-        self.last_change.store(self.opened.elapsed().as_millis() as u64, Relaxed);
+        self.last_change.store(coarse_millis(), Relaxed);
     }
 
-    pub fn deadline(&self, timeouts: &Timeouts) -> Deadline {
-        let since = self.opened + Duration::from_millis(self.last_change.load(Relaxed));
+    pub fn deadline(&self, now: Instant, timeouts: &Timeouts) -> Deadline {
+        let past = Duration::from_millis(coarse_millis().saturating_sub(self.last_change.load(Relaxed)));
+        let after = |timeout: Duration| now + timeout.saturating_sub(past);
         match (self.is_busy(), self.reading_head.load(Relaxed)) {
             (true, _) => Deadline::Busy,
-            (false, true) => Deadline::Head(since + timeouts.head),
-            (false, false) => Deadline::Idle(since + timeouts.idle),
+            (false, true) => Deadline::Head(after(timeouts.head)),
+            (false, false) => Deadline::Idle(after(timeouts.idle)),
         }
     }
 }

@@ -205,7 +205,7 @@ impl<S: Stack> Session<S> {
                 }
                 () = &mut timer => {
                     let now = tokio::time::Instant::now();
-                    let next = match self.activity.deadline(timeouts) {
+                    let next = match self.activity.deadline(now, timeouts) {
                         Deadline::Head(at) | Deadline::Idle(at) if at > now => at.min(now + period),
                         Deadline::Head(_) => return None,
                         // The end of a response may still be on its way to a slow reader.
