@@ -7,7 +7,7 @@ from itertools import product
 from pathlib import Path
 
 from . import compare, goals, paper, profile, soak
-from .lab import BINARIES, LOAD_CORE, ROOT, pinned, progress
+from .lab import BINARIES, LOAD_CORE, ROOT, pinned, progress, uncache
 from .report import Report
 from .turns import Schedule
 
@@ -25,6 +25,7 @@ parts = set(args.parts or PARTS)
 if unknown := parts - set(PARTS):
     parser.error(f"there is no part {unknown.pop()}")
 
+uncache(BINARIES / "safenom-proxy")
 report, schedule = Report(args.out), Schedule(args.starts, args.rounds, args.seconds)
 tables = {}
 for hop, tls, grpc in product((False, True), repeat=3):

@@ -41,6 +41,13 @@ def pinned(core: int, command: Sequence[Word]) -> list[str]:
     return ["taskset", "-c", str(core), *map(str, command)]
 
 
+def uncache(program: Path) -> None:
+    """A file that was just written is cached in large pieces, and all of each counts once a process touches it."""
+    with program.open("rb") as file:
+        os.fsync(file.fileno())
+        os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
 @dataclass
 class Proxy:
     """One proxy, or the two of a whole hop."""
