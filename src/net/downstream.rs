@@ -23,7 +23,10 @@ const LINGER_TOTAL: Duration = Duration::from_secs(30);
 
 /// The kernel's last tick, which is exact enough for a timeout and far cheaper to read than the time.
 fn coarse_millis() -> u64 {
-    let now = clock_gettime(ClockId::MonotonicCoarse);
+    let now = clock_gettime(cfg_select! {
+        target_os = "linux" => ClockId::MonotonicCoarse,
+        _ => ClockId::Monotonic,
+    });
     now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
 }
 
