@@ -97,7 +97,8 @@ impl Sidecar {
     pub fn read(&self, path: &str, headers: &HeaderMap, body: bytes::Bytes) -> Vec<Value<'static>> {
         let rules = &self.0.catalog.load().current;
         let found = rules.program.apis().recognise("POST", &[], path);
-        rules.api(found).reader(Side::Call).read(headers, &Captured::Whole(body), MAX_BODY)
+        let fields = rules.api(found).reader(Side::Call).read(headers, &Captured::Whole(body), MAX_BODY);
+        fields.iter().map(|content| content.value().into_owned()).collect()
     }
 }
 

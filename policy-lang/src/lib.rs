@@ -16,9 +16,11 @@
 
 mod api;
 mod check;
+mod content;
 mod diagnostic;
 pub mod limits;
 mod machine;
+mod number;
 mod policy;
 mod program;
 mod source;
@@ -29,12 +31,13 @@ mod value;
 
 pub use api::route::{host_matches, host_of};
 pub use api::{Api, ApiId, Apis, Field, FieldSource, Files, NoFiles, ProtoPath, Recognised, Side, Unknown};
+pub use content::{Content, Recorded, Scalar};
 pub use diagnostic::{Diagnostic, Diagnostics, Severity};
 pub use machine::alphabet::{Class, Label};
 pub use machine::expression::Options;
 pub use policy::{
-    Cell, Digest, Entry, Fault, Graph, GraphEdge, GraphNode, Note, Observation, Outcome, Policy, Reason, Run,
-    Size, Slots, Stored,
+    Cell, Digest, Entry, Evidence, Fault, Graph, GraphEdge, GraphNode, Note, Observation, Outcome, Policy,
+    Reason, Run, Size, Slots, Stored,
 };
 pub use program::Program;
 pub use source::{Location, Source};

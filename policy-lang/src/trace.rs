@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use crate::api::{Api, ApiId, Apis, Side};
-use crate::policy::{Digest, Entry, Fault, Note, Observation, Policy, Reason, Run, Slots};
+use crate::policy::{Digest, Entry, Evidence, Fault, Note, Policy, Reason, Run, Slots};
 use crate::source::Span;
 use crate::text::printable;
-use crate::{Program, Value};
+use crate::{Content, Program, Value};
 
 /// Calls open at once in one trace.
 pub const MAX_DEPTH: usize = 100_000;
@@ -21,6 +21,8 @@ pub struct Event {
     pub ok: bool,
     /// By place among the API's fields.
     pub values: Vec<Value<'static>>,
+    /// The numbers and lists among them, by place. Sorted.
+    typed: Vec<(usize, Content<'static>)>,
 }
 
 /// Events that are not a call tree.
@@ -43,7 +45,7 @@ pub enum Malformed {
 
 impl Event {
     pub fn call(api: Option<ApiId>, values: Vec<Value<'static>>) -> Event {
-        Event { side: Side::Call, api, ok: true, values }
+        Event { side: Side::Call, api, ok: true, values, typed: Vec::new() }
     }
 
     /// A return whose `values` start with `status` and `ok`. An absent `ok` follows from `status`, or is true.
@@ -61,7 +63,25 @@ impl Event {
             }
         };
         values[Api::OK] = Value::borrowed(if ok { "true" } else { "false" });
-        Ok(Event { side: Side::Ret, api, ok, values })
+        Ok(Event { side: Side::Ret, api, ok, values, typed: Vec::new() })
+    }
+
+    /// Like [`Event::call`] and [`Event::ret`], for fields that may be numbers or lists.
+    pub fn new(side: Side, api: Option<ApiId>, fields: Vec<Content<'static>>) -> Result<Event, Malformed> {
+        let values = fields.iter().map(|content| content.value().into_owned()).collect();
+        let event = if side == Side::Call { Event::call(api, values) } else { Event::ret(api, values)? };
+        let typed = fields.into_iter().enumerate().filter(|(_, content)| !content.is_plain()).collect();
+        Ok(Event { typed, ..event })
+    }
+
+    /// The field at `place` among the API's fields.
+    pub fn content(&self, place: usize) -> Content<'_> {
+        let value = self.values.get(place).map_or(Value::Absent, Value::as_borrowed);
+        match self.typed.iter().find(|(own, _)| *own == place) {
+            // `values` is public, and what a caller has put there goes first.
+            Some((_, content)) if content.value() == value => content.as_borrowed(),
+            _ => value.into(),
+        }
     }
 }
 
@@ -157,22 +177,22 @@ impl<'p> Judge<'p> {
         let program = self.program;
         let findings = program.watching(event.api).iter().filter_map(|&place| {
             let policy = &program.policies()[place];
-            let read = |field: usize| event.values.get(field).map_or(Value::Absent, Value::as_borrowed);
+            let read = |field: usize| event.content(field);
             let seen =
-                policy.observe((policy.label(event.side, event.api)?, event.ok), Slots::ALL, read, digest);
+                policy.examine((policy.label(event.side, event.api)?, event.ok), Slots::ALL, read, digest);
             self.judge(place, policy, &seen).filter(|finding| self.explains || finding.fault.is_some())
         });
         findings.collect()
     }
 
-    fn judge(&mut self, place: usize, policy: &Policy, event: &Observation) -> Option<Finding> {
+    fn judge(&mut self, place: usize, policy: &Policy, event: &Evidence) -> Option<Finding> {
         let mut finding = Finding { policy: place, starts: false, notes: Vec::new(), fault: None };
-        let is_call = event.label.side() == Side::Call;
+        let is_call = event.label().side() == Side::Call;
         if is_call && !self.live.contains_key(&place) {
-            match policy.entry(event) {
-                Ok(Entry::Stray) if policy.options().strict => {
+            match policy.entry(&event.observation) {
+                Ok(Entry::Stray) if policy.is_strict(event.label()) => {
                     return Some(Finding {
-                        fault: Some(Fault::outside(Reason::NoExecution, event.label)),
+                        fault: Some(Fault::outside(Reason::NoExecution, event.label())),
                         ..finding
                     });
                 }

@@ -3,9 +3,7 @@
 use std::borrow::Cow;
 
 use crate::limits;
-
-/// Zeros that a number is written out with before it takes an exponent instead.
-const MAX_PADDING: i128 = 128;
+use crate::number::canonical_number;
 
 /// One field of one event.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -91,38 +89,6 @@ fn unquote(literal: &str) -> Option<Cow<'_, str>> {
         true => serde_json::from_str(literal).ok().map(Cow::Owned),
         false => literal.strip_prefix('"')?.strip_suffix('"').map(Cow::Borrowed),
     }
-}
-
-/// A JSON number in plain decimal, worked out on its digits so that no precision is lost.
-pub(crate) fn canonical_number(number: &str) -> Option<Cow<'_, str>> {
-    let (sign, unsigned) = number.strip_prefix('-').map_or(("", number), |rest| ("-", rest));
-    if unsigned.len() <= MAX_PADDING as usize
-        && unsigned.bytes().all(|b| b.is_ascii_digit())
-        && number != "-0"
-    {
-        return Some(Cow::Borrowed(number));
-    }
-    let (mantissa, exponent) = unsigned.split_once(['e', 'E']).unwrap_or((unsigned, "0"));
-    let (whole, fraction) = mantissa.split_once('.').unwrap_or((mantissa, ""));
-    let all_digits = format!("{whole}{fraction}");
-    let significant = all_digits.trim_start_matches('0');
-    let digits = significant.trim_end_matches('0');
-    if digits.is_empty() {
-        return Some(Cow::Borrowed("0"));
-    }
-    let scale = i128::from(exponent.parse::<i64>().ok()?) - fraction.len() as i128
-        + (significant.len() - digits.len()) as i128;
-    let point = digits.len() as i128 + scale;
-    Some(Cow::Owned(if scale > MAX_PADDING || point < -MAX_PADDING {
-        format!("{sign}{digits}e{scale}")
-    } else if scale >= 0 {
-        format!("{sign}{digits}{}", "0".repeat(scale as usize))
-    } else if point > 0 {
-        let (whole, fraction) = digits.split_at_checked(point as usize)?;
-        format!("{sign}{whole}.{fraction}")
-    } else {
-        format!("{sign}0.{}{digits}", "0".repeat(-point as usize))
-    }))
 }
 
 /// Writes the first value of `json` without spaces and with sorted keys, and returns what follows it.

@@ -7,7 +7,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::header::{AUTHORIZATION, COOKIE, SET_COOKIE};
 use http::{HeaderMap, Uri};
 use percent_encoding::percent_decode;
-use policy_lang::{Apis, FieldSource, Recognised, Value};
+use policy_lang::{Apis, Content, FieldSource, Recognised, Value};
 
 use super::{form, json};
 
@@ -38,8 +38,8 @@ impl<'m> Head<'m> {
     }
 
     /// Absent for a source in the body.
-    pub fn read(self, source: &FieldSource, apis: &Apis, found: Recognised) -> Value<'m> {
-        match (source, self) {
+    pub fn read(self, source: &FieldSource, apis: &Apis, found: Recognised) -> Content<'m> {
+        let value = match (source, self) {
             (FieldSource::Status, Head::Ret { status, .. }) => Value::owned(status.to_string()),
             (FieldSource::Ok, _) => Value::borrowed(if self.ok() { "true" } else { "false" }),
             (FieldSource::Header(name), _) => self.header(name),
@@ -50,11 +50,12 @@ impl<'m> Head<'m> {
             (FieldSource::Cookie(name), _) => self.cookie(name),
             (FieldSource::Bearer, _) => self.bearer(),
             (FieldSource::Claim { name, path }, _) => match self.bearer() {
-                Value::Text(token) => claim(&token, name, path).unwrap_or(Value::Unreadable),
+                Value::Text(token) => return claim(&token, name, path).unwrap_or(Content::Unreadable),
                 other => other,
             },
             _ => Value::Absent,
-        }
+        };
+        value.into()
     }
 
     fn header(self, name: &str) -> Value<'m> {
@@ -131,7 +132,7 @@ fn cookie_value(written: &[u8]) -> Value<'_> {
 }
 
 /// `None` when `token` is no JWT.
-fn claim(token: &[u8], name: &str, path: &[String]) -> Option<Value<'static>> {
+fn claim(token: &[u8], name: &str, path: &[String]) -> Option<Content<'static>> {
     let parts: Vec<&str> = str::from_utf8(token).ok()?.splitn(4, '.').collect();
     let [_, payload, _] = parts.as_slice() else { return None };
     let payload = URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).ok()?;
@@ -139,8 +140,8 @@ fn claim(token: &[u8], name: &str, path: &[String]) -> Option<Value<'static>> {
     let mut paths = json::Paths::default();
     paths.add(&[name.to_owned()], 0);
     paths.add(path, 1);
-    let mut values = [Value::Absent, Value::Absent];
+    let mut values = [Content::Absent, Content::Absent];
     paths.read(str::from_utf8(&payload).ok()?, &mut values)?;
     let [whole, nested] = values;
-    Some(if whole == Value::Absent { nested } else { whole })
+    Some(if whole == Content::Absent { nested } else { whole })
 }

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::fmt;
 
 use http::HeaderMap;
-use policy_lang::{Value, folded, text};
+use policy_lang::{Content, folded, text};
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 use smallvec::SmallVec;
@@ -31,7 +31,7 @@ impl Paths {
     pub fn add(&mut self, path: &[String], place: usize) {
         self.within.push(place);
         let Some((key, rest)) = path.split_first() else { return self.here.push(place) };
-        match self.children.iter_mut().find(|child| folded(&child.key).eq(folded(key))) {
+        match self.children.iter_mut().find(|child| child.key == *key) {
             Some(child) => child.paths.add(rest, place),
             None => {
                 let mut paths = Paths::default();
@@ -41,7 +41,7 @@ impl Paths {
         }
     }
 
-    pub fn read_body(&self, headers: &HeaderMap, body: &[u8], values: &mut [Value<'static>]) {
+    pub fn read_body(&self, headers: &HeaderMap, body: &[u8], values: &mut [Content<'static>]) {
         if self.within.is_empty() {
             return;
         }
@@ -50,12 +50,12 @@ impl Paths {
             json => self.read(json, values).or_else(|| self.read(&quote_non_finite(json)?, values)),
         });
         if parsed.is_none() {
-            set(values, &self.within, &Value::Unreadable);
+            set(values, &self.within, &Content::Unreadable);
         }
     }
 
     /// `None` when `json` does not parse.
-    pub fn read(&self, json: &str, values: &mut [Value<'static>]) -> Option<()> {
+    pub fn read(&self, json: &str, values: &mut [Content<'static>]) -> Option<()> {
         let json = json.trim_matches([' ', '\t', '\r', '\n']);
         let mut parser = serde_json::Deserializer::from_str(json);
         if json.starts_with(['{', '[']) && !self.children.is_empty() {
@@ -65,33 +65,48 @@ impl Paths {
         }
         parser.end().ok()?;
         if !self.here.is_empty() {
-            set(values, &self.here, &Value::from_json(json));
+            set(values, &self.here, &Content::from_json(json));
         }
         Some(())
     }
 
-    fn read_valid(&self, json: &RawValue, values: &mut [Value<'static>]) {
+    fn read_valid(&self, json: &RawValue, values: &mut [Content<'static>]) {
         if self.children.is_empty() {
-            set(values, &self.here, &Value::from_json(json.get()));
+            set(values, &self.here, &Content::from_json(json.get()));
         } else if self.read(json.get(), values).is_none() {
-            set(values, &self.within, &Value::Unreadable);
+            set(values, &self.within, &Content::Unreadable);
         }
     }
 
     /// Takes in a further occurrence of this key, which has to agree with the first.
     #[cold]
-    fn read_again(&self, json: &RawValue, values: &mut [Value<'static>]) {
-        let mut again = vec![Value::Absent; values.len()];
+    fn read_again(&self, json: &RawValue, values: &mut [Content<'static>]) {
+        let mut again = vec![Content::Absent; values.len()];
         self.read_valid(json, &mut again);
         for &place in &self.within {
-            if let Some(value) = values.get_mut(place).filter(|value| Some(&**value) != again.get(place)) {
-                *value = Value::Unreadable;
+            if let (Some(value), Some(again)) = (values.get_mut(place), again.get(place))
+                && value.value() != again.value()
+            {
+                *value = Content::Unreadable;
+            }
+        }
+    }
+
+    /// The object has this key only as `spelling`. Go finds what lies under it, and most others find nothing.
+    #[cold]
+    fn mark_misspelled(&self, spelling: &str, values: &mut [Content<'static>]) {
+        for &place in &self.within {
+            if let Some(value) = values.get_mut(place).filter(|value| **value != Content::Absent) {
+                *value = match &*value {
+                    Content::Misspelled(rest) => Content::Misspelled(format!("{spelling}.{rest}").into()),
+                    _ => Content::Misspelled(spelling.into()),
+                };
             }
         }
     }
 }
 
-fn set(values: &mut [Value<'static>], places: &[usize], value: &Value<'_>) {
+fn set(values: &mut [Content<'static>], places: &[usize], value: &Content<'_>) {
     for &place in places {
         if let Some(slot) = values.get_mut(place) {
             *slot = value.as_borrowed().into_owned();
@@ -101,7 +116,7 @@ fn set(values: &mut [Value<'static>], places: &[usize], value: &Value<'_>) {
 
 struct Members<'a> {
     paths: &'a Paths,
-    values: &'a mut [Value<'static>],
+    values: &'a mut [Content<'static>],
 }
 
 impl<'de> Visitor<'de> for Members<'_> {
@@ -112,17 +127,30 @@ impl<'de> Visitor<'de> for Members<'_> {
     }
 
     fn visit_map<M: MapAccess<'de>>(self, mut members: M) -> Result<(), M::Error> {
-        let mut seen: SmallVec<[usize; 8]> = SmallVec::new();
-        while let Some(child) = members.next_key_seed(Key(self.paths))? {
-            match child {
-                Some((place, child)) if seen.contains(&place) => {
-                    child.paths.read_again(members.next_value()?, self.values)
+        // Each child that was found, with its key while that has come only in another case.
+        let mut seen: SmallVec<[(usize, Option<String>); 4]> = SmallVec::new();
+        while let Some(key) = members.next_key_seed(Key(self.paths))? {
+            let Some(key) = key else {
+                members.next_value::<IgnoredAny>()?;
+                continue;
+            };
+            let json = members.next_value()?;
+            let children = self.paths.children.iter().enumerate();
+            for (place, child) in children.filter(|(_, child)| same_but_for_case(&child.key, key.as_bytes()))
+            {
+                let is_exact = child.key == key;
+                if let Some((_, spelling)) = seen.iter_mut().find(|(known, _)| *known == place) {
+                    child.paths.read_again(json, self.values);
+                    spelling.take_if(|_| is_exact);
+                } else {
+                    child.paths.read_valid(json, self.values);
+                    seen.push((place, (!is_exact).then(|| key.to_string())));
                 }
-                Some((place, child)) => {
-                    seen.push(place);
-                    child.paths.read_valid(members.next_value()?, self.values);
-                }
-                None => _ = members.next_value::<IgnoredAny>()?,
+            }
+        }
+        for (place, spelling) in seen {
+            if let (Some(child), Some(spelling)) = (self.paths.children.get(place), spelling) {
+                child.paths.mark_misspelled(&spelling, self.values);
             }
         }
         Ok(())
@@ -142,11 +170,11 @@ impl<'de> Visitor<'de> for Members<'_> {
     }
 }
 
-/// Reads a key as the child that it leads to. As bytes, since a lone surrogate in another key is no fault.
+/// Reads a key that some child has, in any case. As bytes, since a lone surrogate in another key is no fault.
 struct Key<'p>(&'p Paths);
 
 impl<'de, 'p> DeserializeSeed<'de> for Key<'p> {
-    type Value = Option<(usize, &'p Child)>;
+    type Value = Option<Cow<'p, str>>;
 
     fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<Self::Value, D::Error> {
         deserializer.deserialize_bytes(self)
@@ -154,18 +182,26 @@ impl<'de, 'p> DeserializeSeed<'de> for Key<'p> {
 }
 
 impl<'p> Visitor<'_> for Key<'p> {
-    type Value = Option<(usize, &'p Child)>;
+    type Value = Option<Cow<'p, str>>;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("a key")
     }
 
     fn visit_bytes<E>(self, key: &[u8]) -> Result<Self::Value, E> {
-        let is_same = |own: &str| match key.is_ascii() && own.is_ascii() {
-            true => own.as_bytes().eq_ignore_ascii_case(key),
-            false => str::from_utf8(key).is_ok_and(|key| folded(own).eq(folded(key))),
-        };
-        Ok(self.0.children.iter().enumerate().find(|(_, child)| is_same(&child.key)))
+        let child = self.0.children.iter().find(|child| same_but_for_case(&child.key, key));
+        Ok(child.map(|child| match child.key.as_bytes() == key {
+            true => Cow::Borrowed(child.key.as_str()),
+            false => Cow::Owned(String::from_utf8_lossy(key).into_owned()),
+        }))
+    }
+}
+
+/// Whether Go's JSON reader takes `key` for `own`.
+fn same_but_for_case(own: &str, key: &[u8]) -> bool {
+    match key.is_ascii() && own.is_ascii() {
+        true => own.as_bytes().eq_ignore_ascii_case(key),
+        false => str::from_utf8(key).is_ok_and(|key| folded(own).eq(folded(key))),
     }
 }
 

@@ -6,12 +6,13 @@ mod form;
 mod head;
 mod json;
 mod proto;
+pub mod recorded;
 mod tee;
 
 use std::borrow::Cow;
 
 use http::HeaderMap;
-use policy_lang::{Field, FieldSource, Value};
+use policy_lang::{Content, Field, FieldSource, Value};
 
 use self::capture::Captured;
 pub use self::head::Head;
@@ -38,8 +39,8 @@ impl BodyReader {
     }
 
     /// The values by their place among the API's fields. Those of the head are left absent.
-    pub fn read(&self, headers: &HeaderMap, captured: &Captured, limit: usize) -> Vec<Value<'static>> {
-        let mut values = vec![Value::Absent; self.fields.len()];
+    pub fn read(&self, headers: &HeaderMap, captured: &Captured, limit: usize) -> Vec<Content<'static>> {
+        let mut values = vec![Content::Absent; self.fields.len()];
         let decoded = match captured {
             Captured::Nothing => return values,
             Captured::TooLarge => None,
@@ -47,7 +48,7 @@ impl BodyReader {
             Captured::Message(frame) => decode::grpc_message(headers, frame, limit),
         };
         let is_message = matches!(captured, Captured::Message(_));
-        let Some(body) = decoded else { return vec![Value::Unreadable; self.fields.len()] };
+        let Some(body) = decoded else { return vec![Content::Unreadable; self.fields.len()] };
         if body.is_empty() && !is_message {
             return values;
         }
@@ -55,19 +56,19 @@ impl BodyReader {
         let (mut form, mut message) = (None, None);
         for (field, value) in self.fields.iter().zip(&mut values) {
             *value = match &field.source {
-                FieldSource::Body if !body.is_empty() => Value::owned(&*body),
+                FieldSource::Body if !body.is_empty() => Value::owned(&*body).into(),
                 FieldSource::Form(name) => {
                     let value = form.get_or_insert_with(|| form::Form::parse(headers, &body)).value(name);
                     match (&body, captured) {
                         (Cow::Owned(_), Captured::Whole(packed))
                             if form::hides_other(headers, packed, name, &value) =>
                         {
-                            Value::Unreadable
+                            Content::Unreadable
                         }
-                        _ => value,
+                        _ => value.into(),
                     }
                 }
-                FieldSource::Proto(_) if !is_message => Value::Unreadable,
+                FieldSource::Proto(_) if !is_message => Content::Unreadable,
                 FieldSource::Proto(path) => proto::value(
                     message.get_or_insert_with(|| proto::parse(headers, path, &body)),
                     path,

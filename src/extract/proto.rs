@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use foldhash::HashMap;
 use http::HeaderMap;
-use policy_lang::{ProtoPath, Value};
+use policy_lang::{Content, ProtoPath, Value};
 use prost_reflect::prost::encoding::{WireType, decode_key, decode_varint};
 use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MapKey, SerializeOptions, Value as Proto};
 
@@ -18,17 +18,17 @@ pub fn parse(headers: &HeaderMap, path: &ProtoPath, message: &[u8]) -> Option<Dy
     is_protobuf.then(|| DynamicMessage::decode(path.message.clone(), message).ok())?
 }
 
-pub fn value(parsed: &Option<DynamicMessage>, path: &ProtoPath, wire: &[u8]) -> Value<'static> {
+pub fn value(parsed: &Option<DynamicMessage>, path: &ProtoPath, wire: &[u8]) -> Content<'static> {
     match parsed {
         Some(message) if is_given_once(wire, &path.steps) == Some(true) => {
             follow(message, &path.steps).unwrap_or_default()
         }
-        _ => Value::Unreadable,
+        _ => Content::Unreadable,
     }
 }
 
 /// `None` when the field is absent.
-fn follow(message: &DynamicMessage, steps: &Steps) -> Option<Value<'static>> {
+fn follow(message: &DynamicMessage, steps: &Steps) -> Option<Content<'static>> {
     let ((field, selector), rest) = steps.split_first()?;
     if field.supports_presence() && !message.has_field(field) {
         return None;
@@ -47,9 +47,9 @@ fn follow(message: &DynamicMessage, steps: &Steps) -> Option<Value<'static>> {
         kind => kind,
     };
     Some(match picked {
-        Proto::String(text) => Value::owned(text.as_str()),
+        Proto::String(text) => Value::owned(text.as_str()).into(),
         other => to_json(other, &kind)
-            .map_or(Value::Unreadable, |json| Value::from_json(&json.to_string()).into_owned()),
+            .map_or(Content::Unreadable, |json| Content::from_json(&json.to_string()).into_owned()),
     })
 }
 

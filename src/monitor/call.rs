@@ -62,10 +62,11 @@ impl Task {
         match self {
             Task::Confirm(place, witness) => {
                 let call = message.observe(seen, witness.slots, state.tracks.get(place));
-                (Witness::of(&call, witness.slots) != witness).then(|| counted_again(seen, place))
+                (Witness::of(&call.observation, witness.slots) != witness).then(|| counted_again(seen, place))
             }
             Task::Enter => {
-                match seen.policy.get().entry(&message.observe(seen, self.needs(seen, state), None)) {
+                let call = message.observe(seen, self.needs(seen, state), None);
+                match seen.policy.get().entry(&call.observation) {
                     Ok(Entry::Starts) => Some(Task::Start(None)),
                     Ok(Entry::Stray | Entry::Exempt) => None,
                     Err(fault) => Some(Task::Start(Some(fault))),
@@ -122,7 +123,7 @@ impl Plan {
             if seen.policy.get().can_start_at(seen.label) {
                 let task = if seen.policy.get().has_when() { Task::Enter } else { Task::Start(None) };
                 tasks.push((seen, task));
-            } else if seen.policy.get().options().strict && !is_judged {
+            } else if seen.policy.get().is_strict(seen.label) && !is_judged {
                 tasks.push((seen, Task::Stray));
             }
         }
@@ -261,12 +262,15 @@ impl Exchange {
             };
             let Some(track) = state.tracks.get_mut(place) else { continue };
             if let Some(fault) = fault {
-                violations.push(Violation::at(track, fault));
+                let call = message.observe(&seen, seen.policy.get().entry_needs(seen.label), None);
+                violations.push(Violation::in_event(track, fault, &call));
             } else if track.run().is_some() {
                 let slots = track.needs(seen.label);
                 let call = message.observe(&seen, slots, Some(track));
-                track.witness = is_egress.then(|| Witness::of(&call, slots));
-                violations.extend(track.step(&call, false).err().map(|fault| Violation::at(track, fault)));
+                track.witness = is_egress.then(|| Witness::of(&call.observation, slots));
+                violations.extend(
+                    track.step(&call, false).err().map(|fault| Violation::in_event(track, fault, &call)),
+                );
             }
             self.duties.push(Duty { track: place, seen, outcome: None });
         }

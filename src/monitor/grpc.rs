@@ -83,7 +83,7 @@ impl Exchange {
             // Trailers may still bring what the headers lack, so only the message itself is held against it.
             let event =
                 Message { head: head(0, headers, None), body }.observe(&duty.seen, Slots::ALL, Some(track));
-            let fault = run.foresee(policy, &event).filter(|fault| policy.is_decided_by_body(fault));
+            let fault = run.certain_fault(policy, &event).filter(|fault| policy.is_decided_by_body(fault));
             violations.extend(fault.map(|fault| Violation::at(track, fault)));
         }
         self.refusal = self.site.rule(state, violations);

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::HeaderMap;
-use policy_lang::{Label, Observation, Recognised, Side, Slots, Value};
+use policy_lang::{Content, Evidence, Label, Recognised, Side, Slots};
 use smallvec::SmallVec;
 
 use crate::catalog::{PolicyRef, Rules};
@@ -40,7 +40,7 @@ impl Sighting {
 
 /// The values of a body, parsed once for each set of declarations that reads it.
 #[derive(Default)]
-pub struct Parsed(SmallVec<[(Arc<Rules>, Vec<Value<'static>>); 1]>);
+pub struct Parsed(SmallVec<[(Arc<Rules>, Vec<Content<'static>>); 1]>);
 
 impl Parsed {
     pub fn nothing() -> &'static Parsed {
@@ -64,7 +64,7 @@ impl Parsed {
         parsed
     }
 
-    fn of(&self, rules: &Arc<Rules>) -> Option<&[Value<'static>]> {
+    fn of(&self, rules: &Arc<Rules>) -> Option<&[Content<'static>]> {
         self.0.iter().find(|(own, _)| Arc::ptr_eq(own, rules)).map(|(_, values)| values.as_slice())
     }
 }
@@ -81,7 +81,7 @@ impl<'m> Message<'m> {
     }
 
     /// The field at `place` of the API that the request was `found` to be.
-    pub fn value(self, (rules, found): (&Arc<Rules>, Option<Recognised>), place: usize) -> Value<'m> {
+    pub fn value(self, (rules, found): (&Arc<Rules>, Option<Recognised>), place: usize) -> Content<'m> {
         let apis = rules.program.apis();
         let field =
             found.and_then(|found| Some((found, apis.get(found.api).fields(self.side()).get(place)?)));
@@ -90,16 +90,16 @@ impl<'m> Message<'m> {
                 .body
                 .of(rules)
                 .and_then(|values| values.get(place))
-                .map_or(Value::Absent, Value::as_borrowed),
+                .map_or(Content::Absent, Content::as_borrowed),
             Some((found, field)) => self.head.read(&field.source, apis, found),
-            None => Value::Absent,
+            None => Content::Absent,
         }
     }
 
     /// Without a track there is no execution to make digests for, and only constants can be compared.
-    pub fn observe(self, seen: &Sighting, slots: Slots, track: Option<&Track>) -> Observation {
+    pub fn observe(self, seen: &Sighting, slots: Slots, track: Option<&Track>) -> Evidence {
         let digest = |value: &[u8]| track.map_or([0; 16], |track| track.key.digest(&track.execution, value));
         let event = (seen.label_of(self.side()), self.head.ok());
-        seen.policy.get().observe(event, slots, |place| self.value(seen.subject(), place), digest)
+        seen.policy.get().examine(event, slots, |place| self.value(seen.subject(), place), digest)
     }
 }

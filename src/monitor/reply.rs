@@ -202,11 +202,10 @@ impl Exchange {
             else {
                 continue;
             };
-            match track
-                .step(&message.observe(&duty.seen, track.needs(duty.seen.label.ret()), Some(track)), is_last)
-            {
+            let ret = message.observe(&duty.seen, track.needs(duty.seen.label.ret()), Some(track));
+            match track.step(&ret, is_last) {
                 Ok(outcome) => duty.outcome = outcome,
-                Err(fault) => violations.push(Violation::at(track, fault)),
+                Err(fault) => violations.push(Violation::in_event(track, fault, &ret)),
             }
         }
         for duty in self.duties.iter().filter(|duty| duty.track >= self.inherited) {

@@ -139,7 +139,7 @@ impl Siblings {
                 };
                 leg.before = current.clone();
                 leg.fault =
-                    events.iter().try_for_each(|event| current.step(policy.get(), event)).err().map(Box::new);
+                    events.iter().try_for_each(|event| current.take(policy.get(), event)).err().map(Box::new);
                 leg.after = if leg.fault.is_some() { leg.before.clone() } else { current };
             }
             current = leg.after.clone();
@@ -158,9 +158,10 @@ impl Siblings {
         let journals = legs()
             .filter_map(|leg| if let Journal::On(events) = &leg.journal { Some(&events[..]) } else { None });
         // Under `abortable`, a failed return that does not fit is no fault.
-        let journals = journals
-            .take_while(|events| !policy.get().options().abortable || events.iter().all(|event| event.ok));
-        (!self.base.get(index)?.could_take(policy.get(), journals)).then(|| Violation::at(track, fault))
+        let journals = journals.take_while(|events| {
+            !policy.get().options().abortable || events.iter().all(|event| event.is_ok())
+        });
+        (!self.base.get(index)?.could_follow(policy.get(), journals)).then(|| Violation::at(track, fault))
     }
 
     /// The request has been answered while calls are in flight. Gives the faults that were waiting for them.

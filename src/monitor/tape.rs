@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use http::HeaderMap;
 use parking_lot::Mutex;
-use policy_lang::{Api, Recognised, Side, Value};
+use policy_lang::{Api, Content, Recognised, Side};
 use serde_json::{Map, json};
 
 use super::Monitor;
@@ -15,6 +15,7 @@ use super::reading::{Message, Parsed};
 use super::violation::Site;
 use crate::catalog::Rules;
 use crate::extract::Head;
+use crate::extract::recorded::RecordedFields;
 use crate::net::Body;
 use crate::wire::keys::Key;
 use crate::wire::state::{ExecutionId, State, Tape};
@@ -40,8 +41,7 @@ struct Entry {
     key: Arc<Key>,
     salt: [u8; 8],
     keys: Keys,
-    fields: Keys,
-    unreadable: Vec<String>,
+    fields: RecordedFields,
     is_dropped: bool,
 }
 
@@ -75,8 +75,7 @@ impl Span {
                 (side.to_string(), rules.api_name(found).into()),
                 ("span".into(), hex::encode(own.span)),
             ];
-            let (keys, fields) =
-                (named.into_iter().map(|(key, text)| (key, text.into())).collect(), Map::new());
+            let keys = named.into_iter().map(|(key, text)| (key, text.into())).collect();
             Some(Arc::new(Mutex::new(Entry {
                 monitor,
                 rules,
@@ -85,8 +84,7 @@ impl Span {
                 key,
                 salt: trace,
                 keys,
-                fields,
-                unreadable: Vec::new(),
+                fields: RecordedFields::default(),
                 is_dropped: false,
             })))
         };
@@ -134,9 +132,9 @@ impl Span {
             Box::new(move |captured| {
                 let Some(captured) = captured else { return shared.lock().is_dropped = true };
                 let values = rules.api(found).reader(side).read(&headers, &captured, limit);
-                shared
-                    .lock()
-                    .add_fields(true, |place| values.get(place).map_or(Value::Absent, Value::as_borrowed));
+                shared.lock().add_fields(true, |place| {
+                    values.get(place).map_or(Content::Absent, Content::as_borrowed)
+                });
             }),
         );
     }
@@ -162,30 +160,29 @@ impl Entry {
         self.keys.extend(keys.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))));
         let (Some(head), rules, found) = (head, self.rules.clone(), self.found) else { return };
         if found.is_none() && self.side == Side::Ret {
-            self.fields.insert("ok".into(), head.ok().to_string().into());
+            self.fields.add_public("ok", head.ok().to_string().as_bytes());
         }
         let body = Parsed::default();
         self.add_fields(false, |place| Message { head, body: &body }.value((&rules, found), place));
     }
 
-    fn add_fields<'v>(&mut self, in_body: bool, value: impl Fn(usize) -> Value<'v>) {
+    fn add_fields<'v>(&mut self, in_body: bool, value: impl Fn(usize) -> Content<'v>) {
         let declared =
             self.found.map_or(&[][..], |found| self.rules.program.apis().get(found.api).fields(self.side));
         for (place, field) in
             declared.iter().enumerate().filter(|(_, field)| field.source.reads_body() == in_body)
         {
-            let is_public =
-                |text: &[u8]| (self.side == Side::Ret && place <= Api::OK) || self.rules.names_constant(text);
-            let text = match value(place) {
-                Value::Absent => continue,
-                Value::Unreadable => {
-                    self.unreadable.push(field.name.clone());
-                    continue;
+            match value(place) {
+                Content::One(value) if self.side == Side::Ret && place <= Api::OK => {
+                    self.fields.add_public(&field.name, value.text());
                 }
-                Value::Text(text) if is_public(&text) => String::from_utf8_lossy(&text).into_owned(),
-                Value::Text(text) => format!("#{}", hex::encode(self.key.digest(&self.salt, &text))),
-            };
-            self.fields.insert(field.name.clone(), text.into());
+                content => {
+                    self.fields.add(&field.name, &content, |text| match self.rules.names_constant(text) {
+                        true => String::from_utf8_lossy(text).into_owned(),
+                        false => format!("#{}", hex::encode(self.key.digest(&self.salt, text))),
+                    })
+                }
+            }
         }
     }
 }
@@ -193,8 +190,7 @@ impl Entry {
 impl Drop for Entry {
     fn drop(&mut self) {
         let mut line = std::mem::take(&mut self.keys);
-        line.insert("fields".into(), std::mem::take(&mut self.fields).into());
-        line.extend((!self.unreadable.is_empty()).then(|| ("unreadable".into(), json!(self.unreadable))));
+        std::mem::take(&mut self.fields).write_into(&mut line);
         match &self.monitor.recorder {
             Some(recorder) if !self.is_dropped => {
                 recorder.write(format!("{}\n", serde_json::Value::Object(line)))

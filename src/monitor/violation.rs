@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, StatusCode};
-use policy_lang::{Fault, Reason, Recognised, Run};
+use policy_lang::{Evidence, Fault, Reason, Recognised, Run};
 
 use super::Monitor;
 use crate::catalog::{PolicyRef, Rules};
@@ -29,6 +29,8 @@ pub struct Violation {
     reason: Reason,
     fault: Option<Fault>,
     cause: Option<BadState>,
+    /// How the message spells a field that it has only in another case.
+    spelling: Option<String>,
 }
 
 impl Violation {
@@ -36,12 +38,24 @@ impl Violation {
     #[cold]
     pub fn of(track: &mut Track, reason: Reason, cause: Option<BadState>) -> Violation {
         track.status = Status::Violated;
-        Violation { policy: track.policy.clone(), execution: track.execution, reason, fault: None, cause }
+        Violation {
+            policy: track.policy.clone(),
+            execution: track.execution,
+            reason,
+            fault: None,
+            cause,
+            spelling: None,
+        }
     }
 
     #[cold]
     pub fn at(track: &mut Track, fault: Fault) -> Violation {
         Violation { fault: Some(fault), ..Violation::of(track, fault.reason, None) }
+    }
+
+    #[cold]
+    pub fn in_event(track: &mut Track, fault: Fault, event: &Evidence) -> Violation {
+        Violation { spelling: event.spelling(&fault).map(str::to_owned), ..Violation::at(track, fault) }
     }
 
     #[cold]
@@ -59,6 +73,7 @@ impl Violation {
             reason: fault.reason,
             fault: Some(fault),
             cause: None,
+            spelling: None,
         }
     }
 
@@ -70,6 +85,7 @@ impl Violation {
             reason: Reason::BadState,
             fault: None,
             cause: Some(cause),
+            spelling: None,
         }
     }
 }
@@ -130,6 +146,7 @@ impl Site {
             api,
             event = violation.fault.map(|fault| format!("{} {api}", fault.side())),
             field = stepped.and_then(|(policy, fault)| policy.failed_field(fault)),
+            spelling = violation.spelling,
             execution = hex::encode(violation.execution),
             trace_id = self.trace_id.map(hex::encode),
             direction = self.direction.as_str(),
@@ -148,7 +165,7 @@ impl Site {
         // More than the headers can take without journals, in characters.
         let bound = 384
             + 6 * state.strays.len()
-            + state.tracks.iter().map(|track| 80 + 23 * stored(track)).sum::<usize>();
+            + state.tracks.iter().map(|track| 90 + 48 * stored(track)).sum::<usize>();
         let fits = bound <= self.monitor.settings.max_state
             && state.tracks.iter().all(|track| journal_len(track, heading) == 0);
         if fits { None } else { self.shrink(state, heading) }

@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use policy_lang::{Cell, Class, Observation, Reason, Run, Slots, Stored};
+use policy_lang::{Cell, Class, Evidence, Observation, Reason, Run, Slots, Stored};
 
 use super::keys::Keys;
 use super::seal::Heading;
@@ -18,6 +18,7 @@ mod state_flag {
     pub const STRAYS: u64 = 4;
     pub const BLAME: u64 = 8;
     pub const TAPE: u64 = 16;
+    pub const EXTRAS: u64 = 32;
 }
 
 mod track_flag {
@@ -31,6 +32,7 @@ mod track_flag {
     pub const ABORTED: u64 = 128;
     pub const JOURNAL_EVENTS: u64 = 256;
     pub const JOURNAL_OVERFLOWED: u64 = 512;
+    pub const EXTRAS: u64 = 1024;
 }
 
 /// The bytes of one value in the store: its register, and its digest.
@@ -52,6 +54,8 @@ fn put(out: &mut Vec<u8>, mut number: u64) {
 /// Appends `state` to the two parts. On the way down, what happened before this request stays behind.
 pub fn write(state: &State, heading: Heading, out: &mut Vec<u8>, store: &mut Vec<u8>) {
     use state_flag::*;
+    let mut extras = Vec::new();
+    state.tracks.iter().for_each(|track| Carried::of(track, heading).write_extras(&mut extras));
     put(
         out,
         flags([
@@ -60,6 +64,7 @@ pub fn write(state: &State, heading: Heading, out: &mut Vec<u8>, store: &mut Vec
             (STRAYS, !state.strays.is_empty()),
             (BLAME, state.blame.is_some()),
             (TAPE, state.tape.is_some()),
+            (EXTRAS, !extras.is_empty()),
         ]),
     );
     state.counted.iter().for_each(|api| out.extend_from_slice(&api.0));
@@ -71,6 +76,62 @@ pub fn write(state: &State, heading: Heading, out: &mut Vec<u8>, store: &mut Vec
     state.tracks.iter().for_each(|track| write_track(track, heading, out, store));
     state.blame.iter().for_each(|blame| write_blame(blame, &state.tracks, out));
     state.tape.iter().for_each(|tape| write_tape(tape, store));
+    // Their length comes last, so that a reader has them at hand before it reads the tracks.
+    if !extras.is_empty() {
+        store.extend_from_slice(&extras);
+        store.extend_from_slice(&(extras.len() as u16).to_le_bytes());
+    }
+}
+
+/// What travels of a track's values and journal.
+struct Carried<'t> {
+    values: Option<&'t Run>,
+    events: &'t [Evidence],
+}
+
+impl Carried<'_> {
+    fn of(track: &Track, heading: Heading) -> Carried<'_> {
+        let run = if let Status::Running(run) = &track.status { Some(run) } else { None };
+        let events = match &track.journal {
+            Journal::On(events) if !heading.is_downward() && run.is_some() => events.as_slice(),
+            _ => &[],
+        };
+        // An egress keeps its own copy of a track that comes back without having moved.
+        Carried { values: run.filter(|_| track.moved || heading != Heading::BackToEgress), events }
+    }
+
+    fn has_extras(&self) -> bool {
+        self.values.is_some_and(Run::has_extras) || self.events.iter().any(Evidence::has_extras)
+    }
+
+    /// One piece for the run, and one for each event of the journal.
+    fn write_extras(&self, out: &mut Vec<u8>) {
+        if !self.has_extras() {
+            return;
+        }
+        let mut pieces = Vec::new();
+        put_piece(&mut pieces, |piece| {
+            if let Some(run) = self.values.filter(|run| run.has_extras()) {
+                run.write_extras(piece);
+            }
+        });
+        for event in self.events {
+            put_piece(&mut pieces, |piece| {
+                if event.has_extras() {
+                    event.write_extras(piece);
+                }
+            });
+        }
+        put_piece(out, |piece| *piece = pieces);
+    }
+}
+
+/// Appends what `fill` writes, after its length.
+fn put_piece(out: &mut Vec<u8>, fill: impl FnOnce(&mut Vec<u8>)) {
+    let mut piece = Vec::new();
+    fill(&mut piece);
+    put(out, piece.len() as u64);
+    out.extend_from_slice(&piece);
 }
 
 #[cold]
@@ -95,10 +156,8 @@ fn write_track(track: &Track, heading: Heading, out: &mut Vec<u8>, store: &mut V
     use track_flag::*;
     let downward = heading.is_downward();
     let run = if let Status::Running(run) = &track.status { Some(run) } else { None };
-    let events = match &track.journal {
-        Journal::On(events) if !downward && run.is_some() => events.as_slice(),
-        _ => &[],
-    };
+    let carried = Carried::of(track, heading);
+    let events = carried.events;
     out.extend_from_slice(&track.name.0);
     out.extend_from_slice(&track.fingerprint);
     out.extend_from_slice(&track.execution);
@@ -115,6 +174,7 @@ fn write_track(track: &Track, heading: Heading, out: &mut Vec<u8>, store: &mut V
             (ABORTED, run.is_some_and(|run| run.position().2)),
             (JOURNAL_EVENTS, !events.is_empty()),
             (JOURNAL_OVERFLOWED, track.journal == Journal::Overflowed && !downward),
+            (EXTRAS, carried.has_extras()),
         ]),
     );
     if let Some(run) = run {
@@ -123,8 +183,7 @@ fn write_track(track: &Track, heading: Heading, out: &mut Vec<u8>, store: &mut V
         put(out, transducer.into());
         put(out, automaton.into());
         let start = store.len();
-        // An egress keeps its own copy of a track that comes back without having moved.
-        if track.moved || heading != Heading::BackToEgress {
+        if let Some(run) = carried.values {
             run.values().for_each(|Stored { register, forbidden, digest }| {
                 store.push(register | if forbidden { FORBIDDEN } else { 0 });
                 store.extend_from_slice(&digest);
@@ -139,7 +198,7 @@ fn write_track(track: &Track, heading: Heading, out: &mut Vec<u8>, store: &mut V
     }
     if !events.is_empty() {
         put(store, events.len() as u64);
-        events.iter().for_each(|event| write_event(event, store));
+        events.iter().for_each(|event| write_event(&event.observation, store));
     }
 }
 
@@ -170,6 +229,12 @@ impl<'b> Reader<'b> {
 
     fn items<const N: usize>(&mut self, count: u16) -> Option<&'b [[u8; N]]> {
         Some(self.0.split_off(..N * usize::from(count))?.as_chunks().0)
+    }
+
+    /// The inverse of [`put_piece`]. At the end there are only empty pieces.
+    fn piece(&mut self) -> Option<&'b [u8]> {
+        let len: usize = if self.0.is_empty() { 0 } else { self.number()? };
+        self.0.split_off(..len)
     }
 
     fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
@@ -207,6 +272,12 @@ pub fn read(mut from: Reader, mut store: Reader, catalog: &Catalog, keys: &Keys)
     use state_flag::*;
     let flags: u64 = from.number()?;
     let mut state = State { foreign: flags & FOREIGN != 0, ..State::default() };
+    let mut extras = Reader(&[]);
+    if flags & EXTRAS != 0 {
+        let (rest, len) = store.0.split_last_chunk()?;
+        (store.0, extras.0) =
+            rest.split_at_checked(rest.len().checked_sub(u16::from_le_bytes(*len).into())?)?;
+    }
     if flags & COUNTED != 0 {
         state.counted = Some(NameHash(from.bytes()?));
     }
@@ -216,7 +287,7 @@ pub fn read(mut from: Reader, mut store: Reader, catalog: &Catalog, keys: &Keys)
     let tracks = usize::from(from.number::<u16>()?);
     state.tracks = Vec::with_capacity(tracks.min(from.0.len()));
     for _ in 0..tracks {
-        state.tracks.push(read_track(&mut from, &mut store, catalog, keys)?);
+        state.tracks.push(read_track(&mut from, (&mut store, &mut extras), catalog, keys)?);
     }
     if flags & BLAME != 0 {
         state.blame = Some(Box::new(read_blame(&mut from, &state.tracks)?));
@@ -245,12 +316,19 @@ fn read_tape(store: &mut Reader) -> Option<Tape> {
     Some(Tape { trace, key, span, sampled: sampled != 0, lost: lost != 0, children: store.number()? })
 }
 
-fn read_track(from: &mut Reader, store: &mut Reader, catalog: &Catalog, keys: &Keys) -> Option<Track> {
+fn read_track(
+    from: &mut Reader,
+    (store, extras): (&mut Reader, &mut Reader),
+    catalog: &Catalog,
+    keys: &Keys,
+) -> Option<Track> {
     use track_flag::*;
     let (name, fingerprint, execution) = (NameHash(from.bytes()?), from.bytes()?, from.bytes()?);
     let flags: u64 = from.number()?;
     let has = |flag| flags & flag != 0;
     let policy = catalog.find(&fingerprint).cloned();
+    let mut extras = Reader(if has(EXTRAS) { extras.piece()? } else { &[] });
+    let run_extras = extras.piece()?;
     let (mut key, mut status) =
         (&keys.sealing, if has(VIOLATED) { Status::Violated } else { Status::Unchecked });
     if has(RUNNING) {
@@ -261,7 +339,10 @@ fn read_track(from: &mut Reader, store: &mut Reader, catalog: &Catalog, keys: &K
             digest,
         });
         if let (Some(policy), Some(own_key)) = (&policy, own_key) {
-            (key, status) = (own_key, Status::Running(Run::restore(policy.get(), position, values)?));
+            (key, status) = (
+                own_key,
+                Status::Running(Run::restore_with_extras(policy.get(), position, values, run_extras)?),
+            );
         }
     }
     let mut witness = None;
@@ -272,7 +353,8 @@ fn read_track(from: &mut Reader, store: &mut Reader, catalog: &Catalog, keys: &K
             cells: u32::from_le_bytes(from.bytes()?),
         });
     }
-    let events = if has(JOURNAL_EVENTS) { read_events(store, policy.as_ref())? } else { Some(Vec::new()) };
+    let events =
+        if has(JOURNAL_EVENTS) { read_events(store, extras, policy.as_ref())? } else { Some(Vec::new()) };
     let journal = match events {
         _ if !has(JOURNAL) => Journal::Off,
         Some(events) if !has(JOURNAL_OVERFLOWED) => Journal::On(events),
@@ -296,10 +378,16 @@ fn read_track(from: &mut Reader, store: &mut Reader, catalog: &Catalog, keys: &K
 
 /// `Some(None)` when they are well-formed, but mean nothing to this sidecar.
 #[cold]
-fn read_events(store: &mut Reader, policy: Option<&PolicyRef>) -> Option<Option<Vec<Observation>>> {
-    let observation =
-        |(number, ok, cells)| Some(Observation { label: policy?.get().numbered_label(number)?, ok, cells });
-    Some(store.list::<_, Vec<_>>(read_event)?.into_iter().map(observation).collect())
+fn read_events(
+    store: &mut Reader,
+    mut extras: Reader,
+    policy: Option<&PolicyRef>,
+) -> Option<Option<Vec<Evidence>>> {
+    let evidence = |(number, ok, cells)| {
+        let observation = Observation { label: policy?.get().numbered_label(number)?, ok, cells };
+        Evidence::with_extras(observation, extras.piece()?)
+    };
+    Some(store.list::<_, Vec<_>>(read_event)?.into_iter().map(evidence).collect())
 }
 
 fn read_event(store: &mut Reader) -> Option<(u16, bool, smallvec::SmallVec<[Cell; 4]>)> {

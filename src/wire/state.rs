@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use policy_lang::{Cell, Fault, Label, Observation, Outcome, Reason, Run, Slots};
+use policy_lang::{Cell, Evidence, Fault, Label, Observation, Outcome, Reason, Run, Slots};
 
 use super::keys::{Key, KeyId};
 use crate::catalog::{Fingerprint, NameHash, PolicyRef};
@@ -72,7 +72,7 @@ pub enum Status {
 pub enum Journal {
     #[default]
     Off,
-    On(Vec<Observation>),
+    On(Vec<Evidence>),
     Overflowed,
 }
 
@@ -215,14 +215,14 @@ impl Track {
     }
 
     /// Takes one event, and gives the outcome if it `is_last`.
-    pub fn step(&mut self, event: &Observation, is_last: bool) -> Result<Option<Outcome>, Fault> {
+    pub fn step(&mut self, event: &Evidence, is_last: bool) -> Result<Option<Outcome>, Fault> {
         let (Status::Running(run), Some(policy)) = (&mut self.status, &self.policy) else { return Ok(None) };
         self.moved = true;
         self.journal.push(event);
         if is_last {
-            run.finish(policy.get(), event).map(Some)
+            run.take_last(policy.get(), event).map(Some)
         } else {
-            run.step(policy.get(), event).map(|()| None)
+            run.take(policy.get(), event).map(|()| None)
         }
     }
 
@@ -248,7 +248,7 @@ impl Journal {
         if *self == Journal::Off { Journal::Off } else { Journal::On(Vec::new()) }
     }
 
-    pub fn push(&mut self, event: &Observation) {
+    pub fn push(&mut self, event: &Evidence) {
         if matches!(self, Journal::On(_)) {
             self.append(Journal::On(vec![event.clone()]));
         }

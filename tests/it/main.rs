@@ -13,6 +13,7 @@ mod held;
 mod http2;
 mod learn;
 mod manual;
+mod numbers;
 mod outside;
 mod parallel;
 mod recording;

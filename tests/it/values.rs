@@ -131,13 +131,19 @@ fn json_values() {
     for (body, want, expected) in [
         (r#"{"u":"a\/b"}"#, "a/b", EQUAL),
         (r#"{"\u0075":"\u00e9\ud83d\ude00"}"#, "é😀", EQUAL),
-        ("\r\n{\r\n\t\"U\" : 4.20e1\r\n}\r\n", "42", EQUAL),
+        ("\r\n{\r\n\t\"u\" : 4.20e1\r\n}\r\n", "42", EQUAL),
         (r#"{"u":"042"}"#, "42", OTHER),
         (r#"{"u":9007199254740993}"#, "9007199254740992", OTHER),
         (r#"{"u":9007199254740993,"x":1e999,"y":NaN,"z":"\ud800"}"#, "9007199254740993", EQUAL),
         (r#"{"u":{"b":1.0, "a":[true]}}"#, r#"{"a":[true],"b":1}"#, EQUAL),
         (r#"{"u":1,"u":1.0}"#, "1", EQUAL),
         (&deep, "1", EQUAL),
+        (r#"{"U":1,"u":1}"#, "1", EQUAL),
+        (r#"{"u":19.90}"#, "19.900", EQUAL),
+        (r#"{"u":0}"#, "-0.0", EQUAL),
+        (r#"{"u":"19.9"}"#, "19.90", OTHER),
+        (r#"{"u":1000}"#, "1e3", OTHER),
+        (r#"{"U":1}"#, "1", UNREADABLE),
         (r#"{"u":1,"U":2}"#, "1", UNREADABLE),
         (r#"{"u":1,"u":null}"#, "1", UNREADABLE),
         (r#"{"u":1}{"u":2}"#, "1", UNREADABLE),
@@ -150,6 +156,22 @@ fn json_values() {
     }
     Probe::new("json \"items.1.sku\"").check(post(r#"{"items":[{"sku":1},{"sku":2}]}"#), "2", EQUAL);
     Probe::new("json \"/a~1b/c.d\"").check(post(r#"{"a/b":{"c.d":3}}"#), "3", EQUAL);
+}
+
+#[test]
+fn a_key_in_another_case_is_unreadable_and_the_log_spells_it() {
+    let probe = Probe::new("json \"filter.owner\"");
+    for (body, spelling) in [
+        (r#"{"Filter": {"Owner": "ann"}}"#, "Filter.Owner"),
+        (r#"{"FILTER": {"owner": "ann"}}"#, "FILTER"),
+        (r#"{"filter": {"owneR": "ann"}}"#, "owneR"),
+    ] {
+        let logged = probe.sidecar.violations() as usize;
+        probe.check(post(body), "ann", UNREADABLE);
+        let line = probe.sidecar.wait_for_log("violation", logged + 2).pop().unwrap();
+        assert!(line["spelling"] == spelling && !line.to_string().contains("ann"), "{line}");
+    }
+    probe.check(post(r#"{"Filter": {"kind": 1}}"#), "ann", ABSENT);
 }
 
 #[test]

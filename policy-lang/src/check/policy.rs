@@ -10,12 +10,12 @@ use crate::limits;
 use crate::machine::alphabet::{Alphabet, Fields, Test};
 use crate::machine::expression::{Binder, Checked, Expression, Matches, NameUse, Options, Step};
 use crate::source::Span;
-use crate::syntax::ast::{self, Operand, Pattern, PatternKind, PolicyOption};
+use crate::syntax::ast::{self, Constant, Operand, Pattern, PatternKind, PolicyOption};
 
 /// `None` when this policy, or anything checked before it, has errors.
 pub(crate) fn check(policy: &ast::Policy, apis: &Apis, report: &mut Report) -> Option<Checked> {
     let mut options = Options::default();
-    let mut when = None;
+    let (mut when, mut strict) = (None, &[][..]);
     let mut mentions = Mentions { apis, report, used: BTreeMap::new(), named: BTreeSet::new() };
     for (index, (span, option)) in policy.options.iter().enumerate() {
         let kind = |option| {
@@ -37,15 +37,17 @@ pub(crate) fn check(policy: &ast::Policy, apis: &Apis, report: &mut Report) -> O
             PolicyOption::OverAll => options.over_all = true,
             PolicyOption::Over(names) => names.iter().for_each(|name| _ = mentions.api(name)),
             PolicyOption::Abortable => options.abortable = true,
-            PolicyOption::Strict => options.strict = true,
+            PolicyOption::Strict(names) => (options.strict, strict) = (true, names),
             PolicyOption::Log => options.log = true,
         }
     }
     policy.pattern.walk(&mut |pattern| mentions.pattern(pattern));
+    let strict = mentions.strict(strict, options.over_all);
     let Mentions { used, named, .. } = mentions;
 
     let alphabet = Alphabet::new(apis, used, options.over_all);
     let named = named.into_iter().filter_map(|(api, side)| alphabet.label(side, Some(api))).collect();
+    let strict = strict.into_iter().filter_map(|api| alphabet.label(Side::Call, Some(api))).collect();
     let mut resolver = Resolver {
         apis,
         alphabet: &alphabet,
@@ -61,7 +63,7 @@ pub(crate) fn check(policy: &ast::Policy, apis: &Apis, report: &mut Report) -> O
         return None;
     }
     let (name, span) = (policy.name.text.clone(), policy.name.span);
-    Some(Checked { name, span, options, alphabet, named, when, expression, steps, binders })
+    Some(Checked { name, span, options, alphabet, named, strict, when, expression, steps, binders })
 }
 
 /// The first pass: which APIs, fields and constants the policy speaks of.
@@ -78,6 +80,21 @@ impl Mentions<'_> {
         let api = known(|| self.apis.named(&name.text), name.span, self.report)?;
         self.used.entry(api).or_default();
         Some(api)
+    }
+
+    /// The APIs after `strict`. They have to be in the alphabet already: adding one would forbid it everywhere.
+    fn strict(&mut self, names: &[ast::Word], sees_all: bool) -> Vec<ApiId> {
+        let mut apis = Vec::new();
+        for name in names {
+            let Some(api) = known(|| self.apis.named(&name.text), name.span, self.report) else { continue };
+            if !self.used.contains_key(&api) && !sees_all {
+                let problem = Problem::error(name.span, format!("this policy never names `{}`", name.text));
+                self.report.add(problem.help(format!("use it in the pattern, or add `over {}`", name.text)));
+            }
+            self.used.entry(api).or_default();
+            apis.push(api);
+        }
+        apis
     }
 
     fn when<'e>(&mut self, event: &'e ast::Event) -> Option<&'e ast::Event> {
@@ -118,7 +135,7 @@ impl Mentions<'_> {
             let Some(field) = known(look_up, condition.field.span, self.report) else { continue };
             let uses = self.used.entry(api).or_default()[event.side as usize].entry(field).or_default();
             match &condition.operand {
-                Operand::Constant(text)
+                Operand::Constant(Constant { text, .. })
                     if (event.side, field) == (Side::Ret, Api::OK) && text != "true" && text != "false" =>
                 {
                     self.report.add(
@@ -126,7 +143,7 @@ impl Mentions<'_> {
                             .help("compare `status` with a code"),
                     );
                 }
-                Operand::Constant(text) => _ = uses.constants.insert(text.clone()),
+                Operand::Constant(constant) => uses.add(constant),
                 Operand::Name(_) => uses.named = true,
                 Operand::Any => {}
             }
@@ -261,7 +278,7 @@ impl Resolver<'_> {
             let negated = condition.negated;
             match &condition.operand {
                 Operand::Any => step.tests.push(Test { slot, class: None, negated }),
-                Operand::Constant(text) => {
+                Operand::Constant(Constant { text, .. }) => {
                     step.tests.push(Test {
                         slot,
                         class: Some(slots[slot].class_of(text.as_bytes())),

@@ -1,8 +1,8 @@
 //! Checks `test` blocks.
 
 use super::known;
-use crate::Value;
-use crate::api::{Apis, Side};
+use crate::Content;
+use crate::api::Apis;
 use crate::diagnostic::{Problem, Report};
 use crate::syntax::ast::{self, Operand};
 use crate::trace::{Event, Nesting, Test};
@@ -38,12 +38,12 @@ pub(crate) fn check(written: &ast::Test, apis: &Apis, policies: &[ast::Policy], 
 fn event(written: &ast::Event, apis: &Apis, report: &mut Report) -> Option<Event> {
     let api = known(|| apis.named(&written.api.text), written.api.span, report)?;
     super::unique(written.conditions.iter().map(|condition| &condition.field), "values", report);
-    let mut values = vec![Value::Absent; apis[api].fields(written.side).len()];
+    let mut values = vec![Content::Absent; apis[api].fields(written.side).len()];
     for condition in &written.conditions {
         let field =
             known(|| apis[api].field(written.side, &condition.field.text), condition.field.span, report);
         match (&condition.operand, condition.negated, field) {
-            (Operand::Constant(text), false, Some(field)) => values[field] = Value::owned(text.clone()),
+            (Operand::Constant(value), false, Some(field)) => values[field] = Content::One(value.scalar()),
             (Operand::Constant(_), false, None) => {}
             _ => {
                 let problem = Problem::error(condition.span, "a test gives values with `=` and constants");
@@ -53,11 +53,7 @@ fn event(written: &ast::Event, apis: &Apis, report: &mut Report) -> Option<Event
             }
         }
     }
-    let event = match written.side {
-        Side::Call => Ok(Event::call(Some(api), values)),
-        Side::Ret => Event::ret(Some(api), values),
-    };
-    event
+    Event::new(written.side, Some(api), values)
         .map_err(|error| {
             report.add(Problem::error(written.span, error.to_string()).help("correct the value"))
         })

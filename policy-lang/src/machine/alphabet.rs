@@ -1,8 +1,10 @@
 //! The events that one policy sees, and the fields of them that it cares about.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
+use crate::Scalar;
 use crate::api::{Api, ApiId, Apis, Side};
+use crate::syntax::ast::Constant;
 
 /// `call A` or `ret A`, numbered within one policy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -53,8 +55,15 @@ pub(crate) type Fields = BTreeMap<usize, Uses>;
 
 #[derive(Default)]
 pub(crate) struct Uses {
-    pub constants: BTreeSet<String>,
+    /// Each with whether it is a number wherever it is written.
+    pub constants: BTreeMap<String, bool>,
     pub named: bool,
+}
+
+impl Uses {
+    pub fn add(&mut self, constant: &Constant) {
+        *self.constants.entry(constant.text.clone()).or_insert(true) &= constant.is_number;
+    }
 }
 
 /// A field that some condition of the policy is about.
@@ -64,6 +73,8 @@ pub(crate) struct Slot {
     pub field: usize,
     /// Sorted.
     pub constants: Vec<String>,
+    /// The classes of the constants that are numbers. Sorted.
+    numbers: Vec<Class>,
     /// Whether it is compared with a name anywhere, and so needs a digest.
     pub named: bool,
     pub is_ok: bool,
@@ -74,6 +85,16 @@ impl Slot {
     pub fn class_of(&self, text: &[u8]) -> Class {
         let found = self.constants.binary_search_by(|constant| constant.as_bytes().cmp(text));
         found.map_or(Class::OTHER, |index| Class(Class::FIRST_CONSTANT + index as u32))
+    }
+
+    /// Like [`Slot::class_of`], and the text `20.0` is the constant `20`, though not `"20"`.
+    pub fn classify(&self, value: &Scalar) -> Class {
+        let class = self.class_of(value.text());
+        if class != Class::OTHER || self.numbers.is_empty() {
+            return class;
+        }
+        let number = value.respelled().map(|number| self.class_of(&number));
+        number.filter(|class| self.numbers.binary_search(class).is_ok()).unwrap_or(Class::OTHER)
     }
 
     pub fn classes(&self) -> usize {
@@ -144,11 +165,13 @@ fn slots(api: &Api, side: Side, used: Fields) -> Vec<Slot> {
     let slot = |(field, mut uses): (usize, Uses)| {
         let is_ok = (side, field) == (Side::Ret, Api::OK);
         if is_ok {
-            uses.constants.extend(["false".into(), "true".into()]);
+            uses.constants.extend([("false".into(), false), ("true".into(), false)]);
         }
         let declared = &api.fields(side)[field];
-        let (constants, reads_body) = (uses.constants.into_iter().collect(), declared.source.reads_body());
-        Slot { name: declared.name.clone(), field, constants, named: uses.named, is_ok, reads_body }
+        let classes = (Class::FIRST_CONSTANT..).map(Class).zip(uses.constants.values());
+        let numbers = classes.filter(|(_, is_number)| **is_number).map(|(class, _)| class).collect();
+        let (constants, reads_body) = (uses.constants.into_keys().collect(), declared.source.reads_body());
+        Slot { name: declared.name.clone(), field, constants, numbers, named: uses.named, is_ok, reads_body }
     };
     let mut slots: Vec<Slot> = used.into_iter().map(slot).collect();
     slots.sort_by(|a, b| a.name.cmp(&b.name));

@@ -12,6 +12,8 @@ pub(crate) struct Checked {
     pub alphabet: Alphabet,
     /// The labels between the policy's braces, which `_` does not match.
     pub named: BTreeSet<Label>,
+    /// The calls that `strict` names. Empty when it stands alone.
+    pub strict: BTreeSet<Label>,
     pub when: Option<Step>,
     pub expression: Expression,
     /// In source order.
@@ -25,6 +27,7 @@ pub(crate) struct Checked {
 pub struct Options {
     pub over_all: bool,
     pub abortable: bool,
+    /// Also when it holds for only some APIs: see [`Policy::is_strict`](crate::Policy::is_strict).
     pub strict: bool,
     pub log: bool,
 }

@@ -68,6 +68,15 @@ pub(crate) fn check_pattern(
     Ok(starters)
 }
 
+/// Warns of an API after `strict` that starts executions, since `strict` never refuses those.
+pub(crate) fn check_strict(policy: &Checked, starters: &[Label], report: &mut Report) {
+    for &label in policy.strict.iter().filter(|label| starters.contains(label)) {
+        let api = policy.alphabet.api_name(label).unwrap_or_default();
+        let problem = Problem::warning(policy.span, format!("`strict {api}` has no effect"));
+        report.add(problem.help(format!("`{api}` starts executions, so it is never outside one")));
+    }
+}
+
 fn call_label(step: &Step) -> Option<Label> {
     match step.matches {
         Matches::One(label) if label.side() == Side::Call => Some(label),

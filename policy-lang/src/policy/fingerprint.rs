@@ -71,6 +71,11 @@ pub(super) fn of(policy: &Policy, apis: &Apis) -> [u8; 8] {
         hasher.numbers([edge.from, edge.input, edge.to].into_iter().chain(scopes).chain(names));
     }
     hasher.numbers(automaton.table.edges().iter().flat_map(|edge| [edge.from, edge.input, edge.to]));
+    // What release 0.1 could not say adds nothing unless it is used, so older policies keep their fingerprints.
+    if !checked.strict.is_empty() {
+        hasher.texts(["strict"]);
+        hasher.numbers(checked.strict.iter().map(|label| label.number().into()));
+    }
 
     let mut fingerprint = [0; 8];
     blake3::Hasher::new_derive_key("safenom policy fingerprint")

@@ -1,11 +1,16 @@
 //! A compiled policy, and one execution's way through it.
 
+mod evidence;
+mod extras;
 mod fingerprint;
 mod graph;
+mod hashed;
 mod observation;
+mod plain;
 mod run;
 mod store;
 
+pub use self::evidence::Evidence;
 pub use self::graph::{Graph, GraphEdge, GraphNode, Size};
 pub use self::observation::{Cell, Digest, Observation, Slots};
 pub use self::run::{Fault, Note, Outcome, Reason, Run};
@@ -46,7 +51,7 @@ pub enum Entry {
     Starts,
     /// Its API starts executions, but `when` is not met.
     Exempt,
-    /// Its API belongs inside executions only. A `strict` policy is violated.
+    /// Its API belongs inside executions only. It is a violation if [`Policy::is_strict`] says so.
     Stray,
 }
 
@@ -61,6 +66,7 @@ impl Policy {
         let letters = Letters::build(&checked, budget)?;
         let mut nfa = Nfa::build(&checked.expression, budget)?;
         let starters = lints::check_pattern(&checked, &mut nfa, budget, report)?;
+        lints::check_strict(&checked, &starters, report);
         let granted = advice.0.min(ADVICE_WORK);
         let mut search = Budget(granted);
         let transducer = match Transducer::build(&checked, &letters, &mut nfa, budget) {
@@ -132,6 +138,12 @@ impl Policy {
 
     pub fn can_start_at(&self, label: Label) -> bool {
         self.starters.binary_search(&label).is_ok()
+    }
+
+    /// Whether a call with `label` is a violation when it is outside any execution and starts none.
+    pub fn is_strict(&self, label: Label) -> bool {
+        let listed = &self.checked.strict;
+        self.checked.options.strict && (listed.is_empty() || listed.contains(&label))
     }
 
     /// Without a `when`, every call that can start an execution does.

@@ -3,7 +3,6 @@
 use smallvec::SmallVec;
 
 use super::{Fault, Policy};
-use crate::Value;
 use crate::machine::alphabet::{Class, Label};
 
 /// Stands for a value in a register.
@@ -16,7 +15,7 @@ pub struct Slots(pub u64);
 impl Slots {
     pub const ALL: Slots = Slots(u64::MAX);
 
-    fn has(self, slot: usize) -> bool {
+    pub(super) fn has(self, slot: usize) -> bool {
         self.0 >> slot & 1 == 1
     }
 }
@@ -80,24 +79,5 @@ impl Policy {
                     && slots.iter().all(|slot| slot.reads_body || slot.is_ok || slot.constants.is_empty())
             }
         }
-    }
-
-    /// Reads `slots` of an event. `read` gets a field's place in its API.
-    pub fn observe<'v>(
-        &self,
-        (label, ok): (Label, bool),
-        slots: Slots,
-        mut read: impl FnMut(usize) -> Value<'v>,
-        digest: impl Fn(&[u8]) -> Digest,
-    ) -> Observation {
-        let mut event = Observation { label, ok, cells: SmallVec::new() };
-        for (index, slot) in self.checked.alphabet.slots(label).iter().enumerate() {
-            event.cells.push(match if slots.has(index) { read(slot.field) } else { Value::Absent } {
-                Value::Absent => Cell::Absent,
-                Value::Unreadable => Cell::Unreadable,
-                Value::Text(text) => Cell::Present(slot.class_of(&text), slot.named.then(|| digest(&text))),
-            });
-        }
-        event
     }
 }

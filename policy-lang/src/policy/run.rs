@@ -5,7 +5,7 @@ use std::fmt;
 use foldhash::HashSet;
 
 use super::store::{Store, Stored};
-use super::{Observation, Policy, Slots};
+use super::{Evidence, Policy, Slots};
 use crate::api::Side;
 use crate::machine::alphabet::Label;
 use crate::machine::automaton::Token;
@@ -128,7 +128,7 @@ pub enum Note {
 pub struct Run {
     transducer: u32,
     automaton: u32,
-    store: Store,
+    pub(super) store: Store,
     aborted: bool,
 }
 
@@ -139,12 +139,12 @@ impl Run {
     }
 
     pub fn values(&self) -> impl Iterator<Item = Stored> {
-        self.store.values()
+        self.store.values().map(|(stored, _)| stored)
     }
 
     /// How many [`Run::values`] there are.
     pub fn value_count(&self) -> usize {
-        self.store.len()
+        self.store.values().count()
     }
 
     /// The inverse of [`Run::position`] and [`Run::values`]. `None` when `policy` has no such state.
@@ -152,6 +152,15 @@ impl Run {
         policy: &Policy,
         position: (u32, u32, bool),
         values: impl Iterator<Item = Stored>,
+    ) -> Option<Run> {
+        Run::at(policy, position, values.map(|stored| (stored, false)))
+    }
+
+    /// Each of `values` comes with whether it is a number.
+    pub(super) fn at(
+        policy: &Policy,
+        position: (u32, u32, bool),
+        values: impl Iterator<Item = (Stored, bool)>,
     ) -> Option<Run> {
         let (transducer, automaton, aborted) = position;
         let scopes = policy.transducer.states.get(transducer as usize)?.scopes;
@@ -170,23 +179,23 @@ impl Run {
     }
 
     /// Takes one event. After a fault the run is of no further use.
-    pub fn step(&mut self, policy: &Policy, event: &Observation) -> Result<(), Fault> {
+    pub fn take(&mut self, policy: &Policy, event: &Evidence) -> Result<(), Fault> {
         self.step_noting(policy, event, None)
     }
 
     /// Takes the execution's last return.
-    pub fn finish(&mut self, policy: &Policy, event: &Observation) -> Result<Outcome, Fault> {
+    pub fn take_last(&mut self, policy: &Policy, event: &Evidence) -> Result<Outcome, Fault> {
         self.finish_noting(policy, event, None)
     }
 
     pub(crate) fn step_noting(
         &mut self,
         policy: &Policy,
-        event: &Observation,
+        event: &Evidence,
         mut notes: Option<&mut Vec<Note>>,
     ) -> Result<(), Fault> {
-        match (self.aborted, event.label.side()) {
-            (true, Side::Call) => Err(Fault::outside(Reason::AfterAbort, event.label)),
+        match (self.aborted, event.label().side()) {
+            (true, Side::Call) => Err(Fault::outside(Reason::AfterAbort, event.label())),
             (true, Side::Ret) => Ok(()),
             (false, _) => (self.advance(policy, event, notes.as_deref_mut()))
                 .or_else(|fault| self.abort(policy, event, fault, notes)),
@@ -196,14 +205,14 @@ impl Run {
     pub(crate) fn finish_noting(
         &mut self,
         policy: &Policy,
-        event: &Observation,
+        event: &Evidence,
         mut notes: Option<&mut Vec<Note>>,
     ) -> Result<Outcome, Fault> {
         let before = self.transducer;
         self.step_noting(policy, event, notes.as_deref_mut())?;
         if self.aborted {
-            return if event.ok {
-                Err(Fault::outside(Reason::AfterAbort, event.label))
+            return if event.is_ok() {
+                Err(Fault::outside(Reason::AfterAbort, event.label()))
             } else {
                 Ok(Outcome::Aborted)
             };
@@ -215,7 +224,7 @@ impl Run {
             notes.into_iter().for_each(|notes| notes.extend((0..depth).map(|_| Note::Closed)));
             return Ok(Outcome::Satisfied);
         }
-        let fault = Fault { state: Some(before), ..Fault::outside(Reason::Incomplete, event.label) };
+        let fault = Fault { state: Some(before), ..Fault::outside(Reason::Incomplete, event.label()) };
         self.abort(policy, event, fault, notes).map(|()| Outcome::Aborted)
     }
 
@@ -223,11 +232,11 @@ impl Run {
     fn abort(
         &mut self,
         policy: &Policy,
-        event: &Observation,
+        event: &Evidence,
         fault: Fault,
         notes: Option<&mut Vec<Note>>,
     ) -> Result<(), Fault> {
-        if !policy.options().abortable || event.ok {
+        if !policy.options().abortable || event.is_ok() {
             return Err(fault);
         }
         *self = Run { aborted: true, ..Run::default() };
@@ -238,16 +247,16 @@ impl Run {
     fn advance(
         &mut self,
         policy: &Policy,
-        event: &Observation,
+        event: &Evidence,
         mut notes: Option<&mut Vec<Note>>,
     ) -> Result<(), Fault> {
-        let (label, state) = (event.label, Some(self.transducer));
+        let (label, state) = (event.label(), Some(self.transducer));
         let fault = |reason, slot| Fault { reason, label, state, slot };
         let unexpected = fault(Reason::UnexpectedEvent, None);
-        if let Some(slot) = event.first_unreadable(self.needs(policy, label)) {
+        if let Some(slot) = event.observation.first_unreadable(self.needs(policy, label)) {
             return Err(fault(Reason::UnreadableValue, Some(slot)));
         }
-        let letter = policy.letters.find(label, |slot| event.class(slot));
+        let letter = policy.letters.find(label, |slot| event.observation.class(slot));
         let edge = policy.transducer.table.get(self.transducer, letter).ok_or(unexpected)?;
         let effect = &policy.transducer.effects[edge.output as usize];
         let automaton = &policy.automaton;
@@ -287,11 +296,13 @@ impl Run {
     }
 
     /// Returns whether the name got its value here.
-    fn check_name(&mut self, name: NameUse, event: &Observation, scopes: Scopes) -> Result<bool, Reason> {
-        match (event.digest(name.slot), name.negated) {
-            (Some(digest), false) => self.store.equate(name.register, digest, scopes),
+    fn check_name(&mut self, name: NameUse, event: &Evidence, scopes: Scopes) -> Result<bool, Reason> {
+        match (event.hashed(name.slot), name.negated) {
+            (Some(value), false) => self.store.equate(name.register, &value, scopes),
             (None, false) => Err(Reason::MissingValue),
-            (Some(digest), true) if self.store.value(name.register) == Some(digest) => {
+            (Some(value), true)
+                if self.store.value(name.register).is_some_and(|held| held.equals(&value)) =>
+            {
                 Err(Reason::ForbiddenValue)
             }
             (_, true) => Ok(false),
@@ -307,11 +318,7 @@ impl Run {
     }
 
     /// Whether `stretches` could come in this order with any events before and between them, names aside.
-    pub fn could_take<'e>(
-        &self,
-        policy: &Policy,
-        stretches: impl Iterator<Item = &'e [Observation]>,
-    ) -> bool {
+    pub fn could_follow<'e>(&self, policy: &Policy, stretches: impl Iterator<Item = &'e [Evidence]>) -> bool {
         let table = &policy.transducer.table;
         let mut states = HashSet::from_iter([self.transducer]);
         for stretch in stretches {
@@ -320,7 +327,7 @@ impl Run {
                 waiting.extend(table.row(state).iter().map(|edge| edge.to).filter(|&to| states.insert(to)));
             }
             for event in stretch {
-                let letter = policy.letters.find(event.label, |slot| event.class(slot));
+                let letter = policy.letters.find(event.label(), |slot| event.observation.class(slot));
                 states = states.iter().filter_map(|&state| Some(table.get(state, letter)?.to)).collect();
             }
         }
@@ -329,35 +336,40 @@ impl Run {
 
     /// The fault that `event` will have whatever happens before it, going only by its own conditions.
     /// This judges the first message of a stream, whose return comes much later.
-    pub fn foresee(&self, policy: &Policy, event: &Observation) -> Option<Fault> {
-        let letter = policy.letters.find(event.label, |slot| event.class(slot));
+    pub fn certain_fault(&self, policy: &Policy, event: &Evidence) -> Option<Fault> {
+        let letter = policy.letters.find(event.label(), |slot| event.observation.class(slot));
         let mut fault = None;
         // Each state that may come, with how many of today's registers are still the same ones there.
         let start = (self.transducer, policy.transducer.states[self.transducer as usize].scopes.depth);
         let mut seen = HashSet::from_iter([start]);
         let mut waiting = if self.aborted { Vec::new() } else { vec![start] };
         while let Some((state, kept)) = waiting.pop() {
-            let needs = Slots(policy.transducer.states[state as usize].needs(event.label));
-            let failed = |reason, slot| Some(Fault { reason, label: event.label, state: Some(state), slot });
-            let here = match (event.first_unreadable(needs), policy.transducer.table.get(state, letter)) {
-                (Some(slot), _) => failed(Reason::UnreadableValue, Some(slot)),
-                (None, None) => failed(Reason::UnexpectedEvent, None).filter(|_| needs.0 != 0),
-                (None, Some(edge)) => {
-                    let effect = &policy.transducer.effects[edge.output as usize];
-                    let (reason, slot) = effect.names.iter().find_map(|name| {
-                        let value =
-                            self.store.value(name.register).filter(|_| name.register < kept.min(effect.keep));
-                        let reason = match (event.digest(name.slot), value, name.negated) {
-                            (None, _, false) => Reason::MissingValue,
-                            (Some(digest), Some(value), false) if digest != value => Reason::NotEqual,
-                            (Some(digest), Some(value), true) if digest == value => Reason::ForbiddenValue,
-                            _ => return None,
-                        };
-                        Some((reason, usize::from(name.slot)))
-                    })?;
-                    failed(reason, Some(slot))
-                }
-            };
+            let needs = Slots(policy.transducer.states[state as usize].needs(event.label()));
+            let failed =
+                |reason, slot| Some(Fault { reason, label: event.label(), state: Some(state), slot });
+            let here =
+                match (event.observation.first_unreadable(needs), policy.transducer.table.get(state, letter))
+                {
+                    (Some(slot), _) => failed(Reason::UnreadableValue, Some(slot)),
+                    (None, None) => failed(Reason::UnexpectedEvent, None).filter(|_| needs.0 != 0),
+                    (None, Some(edge)) => {
+                        let effect = &policy.transducer.effects[edge.output as usize];
+                        let (reason, slot) = effect.names.iter().find_map(|name| {
+                            let value = self
+                                .store
+                                .value(name.register)
+                                .filter(|_| name.register < kept.min(effect.keep));
+                            let reason = match (event.hashed(name.slot), value, name.negated) {
+                                (None, _, false) => Reason::MissingValue,
+                                (Some(own), Some(value), false) if !own.equals(value) => Reason::NotEqual,
+                                (Some(own), Some(value), true) if own.equals(value) => Reason::ForbiddenValue,
+                                _ => return None,
+                            };
+                            Some((reason, usize::from(name.slot)))
+                        })?;
+                        failed(reason, Some(slot))
+                    }
+                };
             fault = fault.or(here);
             for edge in policy.transducer.table.row(state) {
                 let next = (edge.to, kept.min(policy.transducer.effects[edge.output as usize].keep));

@@ -1,5 +1,6 @@
 //! A policy file as it was written.
 
+use crate::Scalar;
 use crate::api::Side;
 use crate::source::Span;
 
@@ -54,7 +55,8 @@ pub enum PolicyOption {
     OverAll,
     Over(Vec<Word>),
     Abortable,
-    Strict,
+    /// With no API, all that the policy sees.
+    Strict(Vec<Word>),
     Log,
 }
 
@@ -131,8 +133,27 @@ pub struct Condition {
 #[derive(Debug)]
 pub enum Operand {
     Name(Word),
-    Constant(String),
+    Constant(Constant),
     Any,
+}
+
+#[derive(Clone, Debug)]
+pub struct Constant {
+    /// A number is in its shortest spelling.
+    pub text: String,
+    /// Whether it is a number, written without quotes.
+    pub is_number: bool,
+}
+
+impl Constant {
+    pub fn text(text: impl Into<String>) -> Constant {
+        Constant { text: text.into(), is_number: false }
+    }
+
+    pub fn scalar(&self) -> Scalar<'static> {
+        let text = self.text.clone().into_bytes();
+        if self.is_number { Scalar::from_canonical_number(text) } else { Scalar::from_text(text) }
+    }
 }
 
 #[derive(Debug)]

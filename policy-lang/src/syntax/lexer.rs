@@ -2,8 +2,9 @@
 
 use crate::diagnostic::{Problem, Report};
 use crate::limits;
+use crate::number::canonical_number;
 use crate::source::Span;
-use crate::value::{canonical_number, string_len};
+use crate::value::string_len;
 
 const RESERVED: [&str; 8] = ["call", "ret", "new", "let", "any", "_", "true", "false"];
 const KEYWORDS: [&str; 13] = [

@@ -83,3 +83,24 @@ fn keywords_work_as_names() {
     let program = Program::from_text(text).unwrap();
     assert_eq!((program.policies()[0].name(), program.tests()[0].violates), ("test", Some(0)));
 }
+
+#[test]
+fn strict_can_name_its_apis() {
+    let violations = |options: &str| {
+        let program = Program::from_text(&format!(
+            r#"api A = GET "/a" api B = GET "/b" api C = GET "/c" api D = GET "/d"
+               policy p {options} {{ call A call B ret B call C ret C ret A }}
+               test "strays" passes {{ call B ret B call C ret C call D ret D }}"#
+        ))
+        .unwrap();
+        let mut judge = policy_lang::Judge::new(&program);
+        let calls = program.tests()[0].events.iter().step_by(2);
+        let found: Vec<bool> = calls.map(|call| !judge.push(call).is_empty()).collect();
+        (found, program.policies()[0].fingerprint())
+    };
+    assert_eq!(violations("strict").0, [true, true, false]);
+    assert_eq!(violations("strict C abortable").0, [false, true, false]);
+    assert_eq!(violations("strict D, B over all").0, [true, false, true]);
+    assert_ne!(violations("strict B").1, violations("strict C").1);
+    assert_eq!(violations("strict B, C").1, violations("strict C, B").1);
+}

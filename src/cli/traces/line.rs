@@ -1,13 +1,16 @@
 //! One line of a trace file.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use anyhow::{anyhow, bail, ensure};
 use policy_lang::text::printable;
-use policy_lang::{Api, Apis, Event, Side, UNDECLARED, Value};
+use policy_lang::{Api, Apis, Content, Event, Side, UNDECLARED};
 use serde::Deserialize;
 use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
+
+use crate::extract::recorded::NumberNote;
 
 /// Keys that are not known here are left alone, since later releases may add some.
 #[derive(Deserialize)]
@@ -23,6 +26,8 @@ pub struct Line<'l> {
     unreadable: Vec<String>,
 
     // Only in what a sidecar has recorded.
+    #[serde(default)]
+    numbers: BTreeMap<String, NumberNote>,
     pub span: Option<String>,
     pub parent: Option<String>,
     #[serde(default)]
@@ -98,17 +103,23 @@ impl<'l> Line<'l> {
             (None, Side::Ret, "ok") => Ok(Api::OK),
             (None, ..) => bail!("an undeclared request has no field `{}`", printable(field)),
         };
-        let mut values = vec![None; api.map_or(Api::OK + 1, |api| apis[api].fields(side).len())];
-        let written = self
-            .fields
-            .iter()
-            .flat_map(|fields| &fields.0)
-            .map(|(field, json)| (field, Value::from_json(json.get()).into_owned()));
-        for (field, value) in written.chain(self.unreadable.iter().map(|field| (field, Value::Unreadable))) {
+        let mut values: Vec<Option<Content>> =
+            vec![None; api.map_or(Api::OK + 1, |api| apis[api].fields(side).len())];
+        let written = self.fields.iter().flat_map(|fields| &fields.0);
+        let written = written.map(|(field, json)| (field, self.content(field, json)));
+        for (field, value) in written.chain(self.unreadable.iter().map(|field| (field, Content::Unreadable)))
+        {
             let slot = &mut values[place_of(field)?];
-            *slot = Some(Value::agreed(slot.take().into_iter().chain([value])));
+            let agrees = slot.as_ref().is_none_or(|earlier| earlier.value() == value.value());
+            *slot = Some(if agrees { value } else { Content::Unreadable });
         }
-        let values = values.into_iter().map(Option::unwrap_or_default).collect();
-        Ok(if side == Side::Call { Event::call(api, values) } else { Event::ret(api, values)? })
+        Ok(Event::new(side, api, values.into_iter().map(Option::unwrap_or_default).collect())?)
+    }
+
+    fn content(&self, field: &str, json: &RawValue) -> Content<'static> {
+        match (Content::from_json(json.get()), self.numbers.get(field)) {
+            (Content::One(value), Some(note)) => Content::One(note.apply(&value)),
+            (content, _) => content.into_owned(),
+        }
     }
 }

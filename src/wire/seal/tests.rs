@@ -34,8 +34,8 @@ fn started(catalog: &Catalog, keys: &Keys) -> State {
     };
     let label = policy.get().label(Side::Call, catalog.current.program.apis().named("A").ok()).unwrap();
     let digest = |value: &[u8]| track.key.digest(&track.execution, value);
-    let call = policy.get().observe((label, true), Slots::ALL, |_| Value::borrowed("ann"), digest);
-    track.witness = Some(Witness::of(&call, Slots::ALL));
+    let call = policy.get().examine((label, true), Slots::ALL, |_| Value::borrowed("ann").into(), digest);
+    track.witness = Some(Witness::of(&call.observation, Slots::ALL));
     track.step(&call, false).unwrap();
     State { counted: Some(track.name), tracks: [track].into(), ..State::default() }
 }
@@ -82,7 +82,7 @@ fn all_of_a_state_comes_back() {
     let mut state = started(&catalog, &keys);
     let label = state.tracks[0].policy.as_ref().unwrap().get().numbered_label(3).unwrap();
     let cells = [Cell::Absent, Cell::Unreadable, Cell::Present(Class(300), None)].into_iter().collect();
-    state.tracks[0].journal.push(&Observation { label, ok: false, cells });
+    state.tracks[0].journal.push(&Observation { label, ok: false, cells }.into());
     state.tracks[0].lost = true;
     state.strays.push(state.tracks[0].name);
     state.blame =
@@ -219,7 +219,8 @@ fn the_state_of_every_release_opens_and_goes_on() {
             let label =
                 policy.get().label(Side::Ret, catalog.current.program.apis().named("Seal").ok()).unwrap();
             let digest = |value: &[u8]| track.key.digest(&track.execution, value);
-            let ret = policy.get().observe((label, true), Slots::ALL, |_| Value::borrowed(sealed), digest);
+            let ret =
+                policy.get().examine((label, true), Slots::ALL, |_| Value::borrowed(sealed).into(), digest);
             assert_eq!(track.step(&ret, false).err().map(|fault| fault.reason), expected);
         }
     }

@@ -1,0 +1,172 @@
+//! All that a field can hold. A [`Value`] is only text, and leaves out whether that text was a number, the
+//! elements of a list, and why a field is unreadable.
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use crate::Value;
+use crate::number::spelled_number;
+
+/// One field of one event.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Content<'a> {
+    #[default]
+    Absent,
+    /// Services could disagree on it.
+    Unreadable,
+    /// Unreadable, because the message has the field only in another case. This is how it spells the path.
+    Misspelled(Arc<str>),
+    One(Scalar<'a>),
+    /// `None` is an absent element.
+    List(Arc<Vec<Option<Scalar<'static>>>>),
+}
+
+/// A value that is there: text, or a number in its shortest decimal spelling.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Scalar<'a> {
+    text: Cow<'a, [u8]>,
+    kind: Kind,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+enum Kind {
+    Text,
+    Number,
+    Recorded(Arc<Recorded>),
+}
+
+/// What a recording says about a value, in place of the text that it hides.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Recorded {
+    pub is_number: bool,
+    /// For text that is spelled as a number: that number, as the recording writes it.
+    pub spells: Option<String>,
+    /// Each comparison that the sidecar made, such as `<= 100`, and whether it held.
+    pub outcomes: Option<Vec<(String, bool)>>,
+}
+
+impl<'a> Scalar<'a> {
+    pub fn from_text(text: impl Into<Cow<'a, [u8]>>) -> Scalar<'a> {
+        Scalar { text: text.into(), kind: Kind::Text }
+    }
+
+    /// `text` is a digest or a constant, as a recording writes it.
+    pub fn recorded(text: impl Into<Cow<'a, [u8]>>, facts: Recorded) -> Scalar<'a> {
+        Scalar { text: text.into(), kind: Kind::Recorded(Arc::new(facts)) }
+    }
+
+    pub(crate) fn from_canonical_number(text: impl Into<Cow<'a, [u8]>>) -> Scalar<'a> {
+        Scalar { text: text.into(), kind: Kind::Number }
+    }
+
+    pub fn text(&self) -> &[u8] {
+        &self.text
+    }
+
+    /// Whether the message had it as a JSON or protobuf number.
+    pub fn is_number(&self) -> bool {
+        match &self.kind {
+            Kind::Text => false,
+            Kind::Number => true,
+            Kind::Recorded(facts) => facts.is_number,
+        }
+    }
+
+    /// The number that it is, or that it spells as `19.90` spells 19.9.
+    pub fn number(&self) -> Option<Cow<'_, [u8]>> {
+        match &self.kind {
+            _ if self.is_number() => Some(Cow::Borrowed(&self.text)),
+            Kind::Recorded(facts) => facts.spells.as_ref().map(|number| Cow::Borrowed(number.as_bytes())),
+            _ => spelled_number(&self.text),
+        }
+    }
+
+    /// [`Scalar::number`], when that is another text than this one.
+    pub fn respelled(&self) -> Option<Cow<'_, [u8]>> {
+        // Only these ends can be dropped, and nearly every value has another.
+        let may_differ =
+            !matches!(self.kind, Kind::Text) || self.text.ends_with(b"0") || self.text.len() > 128;
+        may_differ.then(|| self.number())?.filter(|number| *number != self.text)
+    }
+
+    pub fn as_borrowed(&self) -> Scalar<'_> {
+        Scalar { text: Cow::Borrowed(&self.text), kind: self.kind.clone() }
+    }
+
+    pub fn into_owned(self) -> Scalar<'static> {
+        Scalar { text: Cow::Owned(self.text.into_owned()), kind: self.kind }
+    }
+}
+
+impl<'a> Content<'a> {
+    /// The content of a piece of JSON that a parser has already found valid. An array is one value.
+    pub fn from_json(json: &'a str) -> Content<'a> {
+        match (Value::from_json(json), json.as_bytes().first()) {
+            (Value::Text(text), Some(b'-' | b'0'..=b'9')) => {
+                Content::One(Scalar::from_canonical_number(text))
+            }
+            (value, _) => value.into(),
+        }
+    }
+
+    pub fn list(elements: Vec<Option<Scalar<'static>>>) -> Content<'static> {
+        Content::List(Arc::new(elements))
+    }
+
+    pub fn is_unreadable(&self) -> bool {
+        matches!(self, Content::Unreadable | Content::Misspelled(_))
+    }
+
+    /// The values that are there: one, or those of a list.
+    pub fn scalars(&self) -> impl Iterator<Item = &Scalar<'a>> {
+        let (one, list) = match self {
+            Content::One(scalar) => (Some(scalar), &[][..]),
+            Content::List(elements) => (None, &elements[..]),
+            _ => (None, &[][..]),
+        };
+        one.into_iter().chain(list.iter().flatten())
+    }
+
+    /// A list has no text of its own, so it is absent.
+    pub fn value(&self) -> Value<'_> {
+        match self {
+            Content::Absent | Content::List(_) => Value::Absent,
+            Content::Unreadable | Content::Misspelled(_) => Value::Unreadable,
+            Content::One(scalar) => Value::borrowed(scalar.text()),
+        }
+    }
+
+    /// Whether [`Content::value`] says all that there is to say.
+    pub(crate) fn is_plain(&self) -> bool {
+        matches!(self, Content::Absent | Content::Unreadable | Content::One(Scalar { kind: Kind::Text, .. }))
+    }
+
+    pub fn as_borrowed(&self) -> Content<'_> {
+        match self {
+            Content::One(scalar) => Content::One(scalar.as_borrowed()),
+            other => other.clone(),
+        }
+    }
+
+    pub fn into_owned(self) -> Content<'static> {
+        match self {
+            Content::Absent => Content::Absent,
+            Content::Unreadable => Content::Unreadable,
+            Content::Misspelled(path) => Content::Misspelled(path),
+            Content::One(scalar) => Content::One(scalar.into_owned()),
+            Content::List(elements) => Content::List(elements),
+        }
+    }
+}
+
+impl<'a> From<Value<'a>> for Content<'a> {
+    fn from(value: Value<'a>) -> Content<'a> {
+        match value {
+            Value::Absent => Content::Absent,
+            Value::Unreadable => Content::Unreadable,
+            Value::Text(text) => Content::One(Scalar::from_text(text)),
+        }
+    }
+}
