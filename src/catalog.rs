@@ -8,6 +8,7 @@ use policy_lang::{ApiId, Policy, Program, Recognised, Side};
 use prometheus::IntCounter;
 
 use crate::extract::BodyReader;
+use crate::local::Local;
 use crate::metrics::{Metrics, Verdicts};
 
 /// Earlier sets of policies that are kept after reloads.
@@ -134,6 +135,7 @@ impl PolicyRef {
 pub struct Catalog {
     /// What new executions start under.
     pub current: Arc<Rules>,
+    pub local: Local,
     /// Oldest first.
     retired: Vec<Arc<Rules>>,
     by_fingerprint: HashMap<Fingerprint, PolicyRef>,
@@ -161,7 +163,7 @@ impl Catalog {
                 break;
             }
         }
-        Ok(Catalog { current, retired, by_fingerprint })
+        Ok(Catalog { current, local: Local::default(), retired, by_fingerprint })
     }
 
     pub fn find(&self, fingerprint: &Fingerprint) -> Option<&PolicyRef> {

@@ -13,6 +13,7 @@ mod extract;
 #[doc(hidden)]
 pub mod internals;
 mod load;
+mod local;
 mod metrics;
 mod monitor;
 mod net;

@@ -11,7 +11,9 @@ use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
 };
 
+use crate::local::Local;
 use crate::net::{Both, Direction};
+use crate::wire::keys::Keys;
 
 /// The `policy` of a violation that belongs to none, since the state that would name one cannot be trusted.
 pub const NO_POLICY: &str = "-";
@@ -24,6 +26,9 @@ pub struct Metrics {
     executions: IntCounterVec,
     orphans: IntCounterVec,
     policy_info: IntGaugeVec,
+    mode_info: IntGaugeVec,
+    service_info: IntGaugeVec,
+    key_info: IntGaugeVec,
     reloads: IntCounterVec,
     refusals: IntCounterVec,
     pub held_requests: IntGauge,
@@ -121,6 +126,8 @@ impl Metrics {
             opaque: opaque.with_label_values(&[direction.as_str()]),
         });
         let counter = |name, help| add(&registry, IntCounter::with_opts(opts(name, help)));
+        let build_info = gauges("build_info", "The release of this sidecar.", &["version"])?;
+        build_info.with_label_values(&[env!("CARGO_PKG_VERSION")]).set(1);
         let metrics = Metrics {
             violations: counters(
                 "violations_total",
@@ -138,6 +145,9 @@ impl Metrics {
                 &["api"],
             )?,
             policy_info: gauges("policy_info", "The policies in force.", &["policy", "fingerprint"])?,
+            mode_info: gauges("mode_info", "What a violation of each policy does.", &["policy", "mode"])?,
+            service_info: gauges("service_info", "The names of this sidecar's service.", &["service"])?,
+            key_info: gauges("key_info", "The keys in use, by their public ids.", &["id", "role"])?,
             reloads: counters(
                 "policy_reloads_total",
                 "Attempts to load changed policies or keys.",
@@ -185,6 +195,26 @@ impl Metrics {
         self.policy_info.reset();
         for policy in policies {
             self.policy_info.with_label_values(&[policy.name(), &hex::encode(policy.fingerprint())]).set(1);
+        }
+    }
+
+    pub fn set_local(&self, local: &Local, policies: &[Policy]) {
+        self.mode_info.reset();
+        self.mode_info.with_label_values(&[NO_POLICY, local.mode.as_str()]).set(1);
+        for policy in policies {
+            self.mode_info.with_label_values(&[policy.name(), local.mode_of(policy).as_str()]).set(1);
+        }
+        self.service_info.reset();
+        for service in &local.services {
+            self.service_info.with_label_values(&[service]).set(1);
+        }
+    }
+
+    pub fn set_keys(&self, keys: &Keys) {
+        self.key_info.reset();
+        self.key_info.with_label_values(&[&hex::encode(keys.sealing.id), "seals"]).set(1);
+        for key in &keys.others {
+            self.key_info.with_label_values(&[&hex::encode(key.id), "opens"]).set(1);
         }
     }
 

@@ -4,14 +4,21 @@
 //! [`Manifest`] applies it to files.
 
 mod admission;
+#[doc(hidden)]
+pub mod cni;
 mod containers;
+#[doc(hidden)]
+pub mod delivery;
 mod injector;
 mod manifest;
+mod probes;
+mod serve;
 mod settings;
 
 pub use admission::{Reviewed, review};
 pub use injector::{Addition, Injection, inject};
 pub use manifest::Manifest;
+pub use probes::Probe;
 pub use settings::Settings;
 
 /// Why something cannot be injected, in words for the person who wrote it.

@@ -28,7 +28,6 @@ use self::call::Plan;
 use self::exchange::Exchange;
 use self::held::{Registration, Registry};
 use self::recorder::Recorder;
-pub use self::violation::Mode;
 use crate::catalog::Catalog;
 use crate::extract::capture::Capturer;
 use crate::metrics::Metrics;
@@ -40,8 +39,6 @@ use crate::wire::keys::Keys;
 use crate::wire::taken;
 
 pub struct Settings {
-    pub mode: Mode,
-    pub service: Option<String>,
     pub edge: bool,
     pub has_egress: bool,
     pub carriers: Vec<Carrier>,
@@ -60,8 +57,6 @@ impl Default for Settings {
     fn default() -> Settings {
         let (grace, stall) = (Duration::from_secs(30), Duration::from_secs(900));
         Settings {
-            mode: Mode::Block,
-            service: None,
             edge: false,
             has_egress: true,
             carriers: Vec::new(),
@@ -184,10 +179,10 @@ impl<S: Onward> Service<Request<Body>> for Monitored<S> {
             Direction::Ingress => monitor.context_at_ingress(request.headers_mut(), self.peer.is_loopback),
             Direction::Egress => monitor.context_at_egress(request.headers_mut()),
         };
-        let hosts: SmallVec<[&str; 3]> = match (self.peer.direction, &monitor.settings.service) {
-            (Direction::Ingress, Some(service)) => [service.as_str()].into_iter().collect(),
+        let hosts: SmallVec<[&str; 3]> = match (self.peer.direction, &catalog.local.services[..]) {
+            (Direction::Ingress, names @ [_, ..]) => names.iter().map(String::as_str).collect(),
             // The service goes by `Host`, and egress by the tunnel or the target.
-            (Direction::Ingress, None) => authorities(request.uri(), request.headers()).rev().collect(),
+            (Direction::Ingress, []) => authorities(request.uri(), request.headers()).rev().collect(),
             (Direction::Egress, _) => self
                 .peer
                 .tunnel
@@ -202,9 +197,7 @@ impl<S: Onward> Service<Request<Body>> for Monitored<S> {
             let cause =
                 "the path hides `..` behind an encoded slash, so that servers disagree on which API it is";
             tracing::warn!(api = catalog.current.api_name(found), cause, "a request cannot be checked");
-            if monitor.settings.mode == Mode::Block
-                && !catalog.current.program.policies().iter().all(|policy| policy.options().log)
-            {
+            if catalog.current.program.policies().iter().any(|policy| catalog.local.blocks(Some(policy))) {
                 return Box::pin(std::future::ready(Err(Failure::Refused(StatusCode::BAD_REQUEST, cause))));
             }
         }

@@ -14,15 +14,6 @@ use crate::wire::VIOLATION;
 use crate::wire::seal::{BadState, Heading, sealed_len};
 use crate::wire::state::{Blame, ExecutionId, Journal, State, Status, Track};
 
-/// What a violation does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Mode {
-    /// Refuse the event with a 403
-    Block,
-    /// Let it pass, and only log and count it
-    Log,
-}
-
 pub struct Violation {
     policy: Option<PolicyRef>,
     pub execution: ExecutionId,
@@ -102,7 +93,7 @@ pub struct Site {
 
 impl Site {
     pub fn blocks(&self, policy: Option<&PolicyRef>) -> bool {
-        self.monitor.settings.mode == Mode::Block && !policy.is_some_and(|policy| policy.get().options().log)
+        self.monitor.catalog.load().local.blocks(policy.map(PolicyRef::get))
     }
 
     /// Counts and logs `violations`. If one is blocked, `state` is refused from here on and this says why.

@@ -4,12 +4,14 @@ use std::sync::Arc;
 
 use anyhow::Context;
 use arc_swap::ArcSwapOption;
-use policy_lang::Files;
+use policy_lang::{Files, Program};
+use safenom_k8s::delivery::{BUNDLE_FILE, Bundle, MeshSettings, SETTINGS_FILE};
 
 use super::flags::Flags;
 use super::watch::{Reload, Watcher};
 use crate::catalog::Catalog;
 use crate::load;
+use crate::local::Local;
 use crate::metrics::Metrics;
 use crate::monitor::Monitor;
 use crate::net::tls::Tls;
@@ -29,7 +31,8 @@ fn catalog(
     earlier: Option<&Catalog>,
     metrics: &Metrics,
 ) -> anyhow::Result<Catalog> {
-    let program = load::program(&flags.policies(), files)?;
+    let mut local = local(flags, &*files)?;
+    let program = program(flags, files)?;
     for warning in program.warnings() {
         tracing::warn!(
             at = warning.location.to_string(),
@@ -40,7 +43,44 @@ fn catalog(
     if program.policies().is_empty() {
         tracing::warn!("the files hold no policy, so nothing is checked");
     }
-    Catalog::new(program, earlier, metrics)
+    if let Some(earlier) = earlier {
+        local.keep_modes_of_removed(&earlier.local, &program);
+    }
+    let mut catalog = Catalog::new(program, earlier, metrics)?;
+    metrics.set_local(&local, catalog.current.program.policies());
+    catalog.local = local;
+    Ok(catalog)
+}
+
+/// The file `name` of the Kubernetes controller, if the policies are in one folder and that has it.
+fn from_controller(flags: &Flags, name: &str, files: &dyn Files) -> anyhow::Result<Option<Vec<u8>>> {
+    let path = match &flags.policies()[..] {
+        [folder] if folder.is_dir() => folder.join(name),
+        _ => return Ok(None),
+    };
+    match files.read(&path) {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
+        read => read.map(Some).with_context(|| format!("cannot read {}", load::shown(&path))),
+    }
+}
+
+fn program(flags: &Flags, files: Arc<dyn Files>) -> anyhow::Result<Program> {
+    match from_controller(flags, BUNDLE_FILE, &*files)? {
+        Some(packed) => Ok(Bundle::unpack(&packed).context(BUNDLE_FILE)?.compile()?),
+        None => load::program(&flags.policies(), files),
+    }
+}
+
+fn local(flags: &Flags, files: &dyn Files) -> anyhow::Result<Local> {
+    let mesh = match from_controller(flags, SETTINGS_FILE, files)? {
+        Some(json) => serde_json::from_slice(&json).context(SETTINGS_FILE)?,
+        None => MeshSettings::default(),
+    };
+    let listed = flags.service_file.as_ref().map(|path| load::text(path, files).context("--service-file"));
+    let listed = listed.transpose()?.unwrap_or_default();
+    let names =
+        flags.service.iter().map(String::as_str).chain(listed.split([',', '\r', '\n']).map(str::trim));
+    Local::new(flags.mode, &mesh, names.filter(|name| !name.is_empty()).map(str::to_owned).collect())
 }
 
 fn keys(flags: &Flags, files: &dyn Files) -> anyhow::Result<Keys> {
@@ -72,6 +112,7 @@ impl Loader {
     pub fn load(&mut self) -> anyhow::Result<(Catalog, Keys, Option<Tls>)> {
         let catalog = self.policies.load(|files| catalog(&self.flags, files, None, &self.metrics))?;
         let keys = self.keys.load(|files| keys(&self.flags, &*files))?;
+        self.metrics.set_keys(&keys);
         let tls = self.flags.tls().map(|paths| self.certificates.load(|files| Tls::load(&paths, &*files)));
         Ok((catalog, keys, tls.transpose()?))
     }
@@ -91,8 +132,11 @@ impl Loader {
             reloads.push(counted("certificates", self.certificates, &self.metrics, load));
         }
         if self.flags.key_file.is_some() {
+            let metrics = self.metrics.clone();
             let load = move |files: Arc<dyn Files>| {
-                keys(&self.flags, &*files).map(|new| monitor.keys.store(Arc::new(new)))
+                monitor.keys.store(Arc::new(keys(&self.flags, &*files)?));
+                metrics.set_keys(&monitor.keys.load());
+                Ok(())
             };
             reloads.push(counted("keys", self.keys, &self.metrics, load));
         }

@@ -7,11 +7,13 @@ use std::time::Duration;
 
 use anyhow::{bail, ensure};
 use bytesize::ByteSize;
-use clap::builder::BoolishValueParser;
+use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, TypedValueParser};
 use clap::{Parser, ValueEnum, value_parser};
+use safenom_k8s::Probe;
 
 use super::logging::LogFormat;
-use crate::monitor::{Mode, Settings};
+use crate::local::Mode;
+use crate::monitor::Settings;
 use crate::net::Timeouts;
 use crate::net::hosts::{Address, HostPattern, HostRoute};
 use crate::net::tls::TlsFiles;
@@ -48,12 +50,12 @@ pub struct Flags {
     #[arg(long, env = "SAFENOM_ADMIN", value_name = "ADDR", default_value = "0.0.0.0:16090")]
     #[arg(value_parser = listener)]
     pub admin: SocketAddr,
-    /// What a violation does
-    #[arg(long, env = "SAFENOM_MODE", default_value = "block")]
-    mode: Mode,
-    /// This service's name, for `on "…"`
-    #[arg(long, env = "SAFENOM_SERVICE", value_name = "NAME")]
-    service: Option<String>,
+    /// What a violation does [default: block]
+    #[arg(long, env = "SAFENOM_MODE", value_parser = mode())]
+    pub mode: Option<Mode>,
+    /// This service's name, for `on "…"`. May repeat
+    #[arg(long, env = "SAFENOM_SERVICE", value_name = "NAME", value_delimiter = ',')]
+    pub service: Vec<String>,
     /// Where egress finds a host, ahead of DNS. May repeat
     #[arg(long, env = "SAFENOM_ROUTE", value_name = "HOST=ADDR", value_delimiter = ',')]
     pub route: Vec<HostRoute>,
@@ -121,6 +123,17 @@ pub struct Flags {
         help_heading = "Mutual TLS"
     )]
     pub tls_to: Vec<HostPattern>,
+
+    /// A file with further names for --service. It is loaded again when it changes
+    #[arg(long, env = "SAFENOM_SERVICE_FILE", value_name = "PATH", help_heading = "Set by the injector")]
+    pub service_file: Option<PathBuf>,
+    /// Start only once the CNI plugin has made the rules that `intercept FLAGS` would
+    #[arg(long, env = "SAFENOM_AWAIT_RULES", value_name = "FLAGS", help_heading = "Set by the injector")]
+    #[arg(allow_hyphen_values = true)]
+    pub await_rules: Option<String>,
+    /// A probe of the service to pass on in clear text, from a port of its own. May repeat
+    #[arg(long, env = "SAFENOM_PROBE", value_name = "JSON", help_heading = "Set by the injector")]
+    pub probe: Vec<Probe>,
 
     /// Append the events that this sidecar counts to a file, with digests for values
     #[arg(long, env = "SAFENOM_RECORD", value_name = "FILE", help_heading = "Recording")]
@@ -238,6 +251,12 @@ fn share(text: &str) -> Result<f64, &'static str> {
         .ok_or("write a number from 0 to 1, as in 0.05")
 }
 
+fn mode() -> impl TypedValueParser<Value = Mode> {
+    let block = PossibleValue::new("block").help("Refuse the event with a 403");
+    let log = PossibleValue::new("log").help("Let it pass, and only log and count it");
+    PossibleValuesParser::new([block, log]).map(|name| Mode::parse(&name).unwrap_or_default())
+}
+
 fn count() -> clap::builder::RangedI64ValueParser<u32> {
     value_parser!(u32).range(1..=100_000_000)
 }
@@ -304,8 +323,6 @@ impl Flags {
 
     pub fn settings(&self) -> Settings {
         Settings {
-            mode: self.mode,
-            service: self.service.clone().filter(|name| !name.is_empty()),
             edge: self.edge,
             has_egress: self.egress.0.is_some(),
             carriers: self.carrier.clone(),

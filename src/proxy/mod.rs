@@ -53,6 +53,9 @@ fn run(flags: Flags) -> anyhow::Result<()> {
     let log = logging::start(flags.log_format, metrics.dropped_log_lines.clone())?;
     raise_descriptor_limit();
 
+    if let Some(rules) = &flags.await_rules {
+        safenom_k8s::cni::await_rules(rules)?;
+    }
     let mut loader = Loader::new(flags.clone(), metrics.clone());
     let (catalog, keys, tls) = loader.load()?;
     let tls = Arc::new(ArcSwapOption::from_pointee(tls));
@@ -110,6 +113,11 @@ fn run(flags: Flags) -> anyhow::Result<()> {
         for (listeners, direction) in [(ingress, Direction::Ingress), (egress, Direction::Egress)] {
             for listener in listeners {
                 tokio::spawn(server.clone().run(tokio::net::TcpListener::from_std(listener)?, direction));
+            }
+        }
+        for probe in &flags.probe {
+            for listener in listen(Some(SocketAddr::new(flags.admin.ip(), probe.listen)), "--probe")? {
+                tokio::spawn(probe.clone().serve(tokio::net::TcpListener::from_std(listener)?));
             }
         }
         tokio::spawn(server.upstreams.clone().sweep(flags.idle_timeout));

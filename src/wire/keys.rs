@@ -48,7 +48,7 @@ impl Key {
 
 pub struct Keys {
     pub sealing: Arc<Key>,
-    others: Vec<Arc<Key>>,
+    pub others: Vec<Arc<Key>>,
     /// `false` for the key that is used when none is given, and that anyone can know.
     pub are_secret: bool,
 }

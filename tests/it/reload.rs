@@ -121,3 +121,33 @@ fn a_rollout_under_load_loses_nothing_and_raises_no_violation() {
     assert_eq!(mesh.sum("violations_total", &[]), 0);
     assert!(["satisfied", "unverifiable"].iter().all(|verdict| mesh.sum("executions_total", &[verdict]) > 0));
 }
+
+#[test]
+fn the_controllers_files_change_policies_modes_and_names_with_no_restart() {
+    let (folder, service) = (Arc::new(Folder::with_policy("")), Server::echo());
+    let mut bundle = safenom_k8s::delivery::Bundle::default();
+    let policy = r#"api A = GET "/{x}" on "shop" { call x = path "x" } policy p { call A(x = "ok") ret A }"#;
+    bundle.files.insert("team/deep/p.snom".into(), policy.into());
+    folder.write("map/none.snom", "this is never read");
+    folder.write("map/safenom.bundle", bundle.pack().unwrap());
+    folder.write("names", "");
+    let flags = format!("--policy map --service-file names --service other --upstream {}", service.address);
+    let sidecar = Sidecar::start_in(folder.clone(), &flags);
+    let status = || ask(sidecar.ingress, &Message::request("GET /bad")).status();
+    assert_eq!(status(), 200);
+    folder.write("names", "shop.prod.svc");
+    wait_for("the new name", || status() == 403);
+
+    let cases = [
+        (r#"{"meshMode": "log"}"#, "log", 200),
+        (r#"{"meshMode": "log", "policyModes": {"p": "block"}}"#, "block", 403),
+        (r#"{"namespaceMode": "log", "policyModes": {"p": "block"}}"#, "log", 200),
+        (r#"{"meshMode": "log", "namespaceMode": "block"}"#, "block", 403),
+        (r#"{"namespaceMode": "block", "policyModes": {"p": "log"}}"#, "log", 200),
+    ];
+    for (settings, mode, expected) in cases {
+        folder.write("map/safenom.settings", settings);
+        let series = format!("safenom_mode_info{{mode=\"{mode}\",policy=\"p\"}} 1");
+        wait_for(settings, || sidecar.metrics().contains(&series) && status() == expected);
+    }
+}
