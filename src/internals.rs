@@ -5,13 +5,14 @@ use std::task::{Context, Poll, Waker};
 
 use http::{HeaderMap, HeaderName, HeaderValue, Request, Response};
 use policy_lang::{Program, Side, Value};
-use tower::Service;
 
 use crate::catalog::Catalog;
 use crate::extract::capture::{Captured, Capturer};
 use crate::metrics::Metrics;
-use crate::monitor::{Monitor, Monitored, Settings};
-use crate::net::{Body, Direction, Failure, Peer, Pending};
+use crate::monitor::{Monitor, Settings};
+pub use crate::net::fuzzing as net;
+use crate::net::scripted::Scripted;
+use crate::net::{Body, Direction, Peer, Stack};
 use crate::wire::keys::Keys;
 use crate::wire::seal::{self, Heading};
 use crate::wire::state::{RequestId, State};
@@ -24,27 +25,6 @@ pub struct Sidecar(Arc<Monitor>);
 
 /// A message's headers and body.
 pub type Message = (HeaderMap, bytes::Bytes);
-
-/// A service that answers at once.
-#[derive(Clone)]
-struct Answering<F>(F);
-
-impl<F: FnMut(HeaderMap) -> Message> Service<Request<Body>> for Answering<F> {
-    type Response = Response<Body>;
-    type Error = Failure;
-    type Future = Pending;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Body>) -> Pending {
-        let (headers, body) = self.0(request.into_parts().0.headers);
-        let mut response = Response::new(Body::full(body));
-        *response.headers_mut() = headers;
-        Box::pin(std::future::ready(Ok(response)))
-    }
-}
 
 impl Sidecar {
     pub fn new(program: Program) -> anyhow::Result<Sidecar> {
@@ -59,12 +39,16 @@ impl Sidecar {
         &self,
         egress: bool,
         request: Request<bytes::Bytes>,
-        service: impl FnMut(HeaderMap) -> Message + Clone + Send + 'static,
+        mut service: impl FnMut(HeaderMap) -> Message + Send + 'static,
     ) -> Option<http::response::Parts> {
         let direction = if egress { Direction::Egress } else { Direction::Ingress };
-        let peer = Peer { direction, is_loopback: true, tunnel: None, calls_itself: false };
-        let mut pending =
-            Monitored::new(self.0.clone(), peer, Answering(service)).call(request.map(Body::full));
+        let answering = Scripted::new(move |request: Request<Body>| {
+            let (headers, body) = service(request.into_parts().0.headers);
+            let mut response = Response::new(Body::full(body));
+            *response.headers_mut() = headers;
+            Box::pin(std::future::ready(Ok(response)))
+        });
+        let mut pending = self.0.handle(&Peer::local(direction), request.map(Body::full), answering);
         let mut cx = Context::from_waker(Waker::noop());
         let Poll::Ready(Ok(response)) = pending.as_mut().poll(&mut cx) else { return None };
         let (head, mut body) = response.into_parts();

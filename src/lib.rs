@@ -18,6 +18,7 @@ mod metrics;
 mod monitor;
 mod net;
 mod proxy;
+mod spool;
 mod wire;
 
 pub use cli::main as cli_main;

@@ -31,6 +31,7 @@ pub struct Metrics {
     key_info: IntGaugeVec,
     reloads: IntCounterVec,
     refusals: IntCounterVec,
+    refused_requests: IntCounterVec,
     pub held_requests: IntGauge,
     pub buffered_bytes: IntGauge,
     pub dropped_log_lines: IntCounter,
@@ -158,6 +159,11 @@ impl Metrics {
                 "Connections and requests refused at a limit.",
                 &["limit"],
             )?,
+            refused_requests: counters(
+                "refused_requests_total",
+                "Requests that were malformed or past a limit, and not forwarded.",
+                &["direction", "code"],
+            )?,
             held_requests: gauge("held_requests", "Requests whose state is held now.")?,
             buffered_bytes: gauge("buffered_body_bytes", "Bytes of bodies held now to read fields.")?,
             dropped_log_lines: counter(
@@ -173,6 +179,9 @@ impl Metrics {
         }
         for limit in LIMITS {
             metrics.refusals.with_label_values(&[limit]);
+        }
+        for direction in [Direction::Ingress, Direction::Egress] {
+            metrics.refused_requests.with_label_values(&[direction.as_str(), "400"]);
         }
         metrics.declare_violations(NO_POLICY, &[Reason::BadState]);
         metrics.traffic.ingress.requests(StatusCode::OK);
@@ -235,6 +244,10 @@ impl Metrics {
             .get(limit as usize)
             .into_iter()
             .for_each(|limit| self.refusals.with_label_values(&[limit]).inc());
+    }
+
+    pub fn refused_request(&self, direction: Direction, status: StatusCode) {
+        self.refused_requests.with_label_values(&[direction.as_str(), status.as_str()]).inc();
     }
 
     /// All series in Prometheus's text format.

@@ -123,7 +123,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         let metrics = Box::new(move || {
             prometheus::TextEncoder::new().encode_to_string(&registry.gather()).unwrap_or_default()
         });
-        Admin { metrics, is_ready: Box::new(move || !stopping.has_begun()) }
+        Admin { metrics, is_ready: Box::new(move || !stopping.has_begun()), quit: Arc::default() }
             .start(admin.into_iter().flatten().collect())?;
         listening.iter().for_each(|(listener, address)| {
             tracing::info!(listener, address = address.to_string(), "listening")

@@ -121,7 +121,7 @@ impl Capturer {
                     break;
                 }
                 Some(Err(_)) if !matches!(sender, Sender::Service) => return Err(Failure::Client),
-                Some(Err(error)) => return Err(Failure::upstream(&*error)),
+                Some(Err(failure)) => return Err(failure),
                 None => {
                     *body = Body::default();
                     break;

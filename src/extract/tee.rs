@@ -7,8 +7,8 @@ use bytes::Bytes;
 use hyper::body::Body as HttpBody;
 
 use super::capture::{Captured, Capturer, Charged, has_first_message};
-use crate::net::Body;
-use crate::net::body::{BoxError, Polled};
+use crate::net::body::Polled;
+use crate::net::{Body, Failure};
 
 /// Gets `None` when the budget had no room for the copy.
 type Reader = Box<dyn FnOnce(Option<Captured>) + Send>;
@@ -43,7 +43,7 @@ impl Tee {
 
 impl HttpBody for Tee {
     type Data = Bytes;
-    type Error = BoxError;
+    type Error = Failure;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let this = &mut *self;

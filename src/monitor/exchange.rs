@@ -9,17 +9,17 @@ use http::{HeaderMap, HeaderValue, Request, Version};
 use policy_lang::{Outcome, Recognised};
 use smallvec::SmallVec;
 
+use super::Monitor;
 use super::call::Plan;
 use super::held::{Child, Held, Hold, Registration};
 use super::reading::{Parsed, Sighting};
 use super::reply::Reply;
 use super::tape::Span;
 use super::violation::Site;
-use super::{Monitor, Onward};
 use crate::catalog::Rules;
 use crate::metrics::{Occupied, Verdict};
 use crate::net::answer::is_grpc;
-use crate::net::{Body, Direction, Failure, Pending};
+use crate::net::{Body, Direction, Failure, Onward, Pending};
 use crate::wire::carrier;
 use crate::wire::seal::{self, BadState, Heading};
 use crate::wire::state::{Blame, RequestId, State, Status, Track};
@@ -45,6 +45,7 @@ pub struct Exchange {
     /// What was wrong with the state on the response.
     pub bad_state: Option<BadState>,
     pub stage: Stage,
+    pub remarks: Option<crate::net::access_log::Remarks>,
     upstream: Option<Pending>,
 
     // At ingress.
@@ -94,6 +95,7 @@ impl Exchange {
             refusal: None,
             bad_state: None,
             stage: Stage::Arrived,
+            remarks: None,
             upstream: None,
             hold: None,
             closed: None,
@@ -116,16 +118,15 @@ impl Exchange {
         mut self: Box<Self>,
         mut request: Request<Body>,
         mut plan: Plan,
-        onward: &mut impl Onward,
+        onward: Arc<dyn Onward>,
     ) -> Pending {
         if !plan.waits_for_body(&self, &request) {
             return self.send(request, plan, Parsed::nothing(), onward);
         }
-        let mut onward = onward.clone();
         #[expect(clippy::async_yields_async, reason = "this future is freed before that one is awaited")]
         let reading = Box::pin(async move {
             match self.read_request(&mut request, &mut plan).await {
-                Ok(body) => self.send(request, plan, &body, &mut onward),
+                Ok(body) => self.send(request, plan, &body, onward),
                 Err(failure) => Box::pin(ready(self.fail(failure))),
             }
         });
@@ -137,7 +138,7 @@ impl Exchange {
         mut request: Request<Body>,
         mut plan: Plan,
         body: &Parsed,
-        onward: &mut impl Onward,
+        onward: Arc<dyn Onward>,
     ) -> Pending {
         let ids = std::mem::take(&mut plan.ids);
         if let Err(failure) = self.call(&mut request, plan, body) {
@@ -152,7 +153,7 @@ impl Exchange {
             Direction::Egress => self.hand_to_callee(request.headers_mut()),
         }
         self.stage = Stage::Forwarded;
-        self.upstream = Some(onward.call(request));
+        self.upstream = Some(onward.clone().send(request));
         Box::pin(async move {
             // It stays in the exchange while it is awaited, to outlive a client that hangs up.
             let reading = {
@@ -163,7 +164,9 @@ impl Exchange {
                 self.upstream = None;
                 match result {
                     Err(failure) => return self.fail(failure),
-                    Ok(response) => match self.reply(response) {
+                    Ok(response) => match self
+                        .reply(response, onward.destination().is_none_or(|to| to.ip().is_loopback()))
+                    {
                         Reply::Now(response) => return Ok(response),
                         Reply::AfterBody(reading) => reading,
                     },

@@ -14,7 +14,7 @@ use super::violation::Violation;
 use crate::extract::Head;
 use crate::extract::capture::Sender;
 use crate::net::answer::{GRPC_STATUS, code, grpc_code_of, is_grpc};
-use crate::net::body::{BoxError, Polled};
+use crate::net::body::Polled;
 use crate::net::{Body, Failure};
 use crate::wire::state::State;
 
@@ -104,7 +104,7 @@ enum Watched {
     Opening(Pin<Box<dyn Future<Output = Watched> + Send>>),
     Flowing(Box<Reply>),
     /// The return has been taken, and this is what is left to send.
-    Ending(Result<Body, Option<BoxError>>),
+    Ending(Result<Body, Option<Failure>>),
 }
 
 impl Reply {
@@ -167,7 +167,7 @@ impl Reply {
     fn fail(&mut self, failure: Failure) -> Watched {
         Watched::Ending(match self.exchange.answer_failure(failure) {
             Ok(answer) => Ok(Body::trailers(answer.into_trailers())),
-            Err(Failure::Reset(reason)) => Err(Some(h2::Error::from(reason).into())),
+            Err(failure @ (Failure::Reset(_) | Failure::Cut(_))) => Err(Some(failure)),
             Err(failure) => Ok(Body::trailers(failure.answer().into_trailers())),
         })
     }
@@ -175,7 +175,7 @@ impl Reply {
 
 impl HttpBody for Watched {
     type Data = Bytes;
-    type Error = BoxError;
+    type Error = Failure;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         loop {
@@ -188,7 +188,7 @@ impl HttpBody for Watched {
                         Some(Ok(Err(data))) => return Poll::Ready(Some(Ok(data))),
                         Some(Ok(Ok(trailers))) => Ok(reply.end(trailers)),
                         None => Ok(reply.end(HeaderMap::new())),
-                        Some(Err(error)) => Err(reply.fail(Failure::upstream(&*error))),
+                        Some(Err(error)) => Err(reply.fail(error)),
                     };
                     let rest = |trailers: HeaderMap| {
                         if trailers.is_empty() { Body::default() } else { Body::trailers(trailers) }

@@ -10,19 +10,19 @@ mod grpc;
 mod held;
 mod reading;
 pub mod recorder;
+mod remarks;
 mod reply;
 mod siblings;
 mod tape;
 mod violation;
 
-use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use http::{Request, Response, StatusCode};
 use smallvec::SmallVec;
-use tower::Service;
 
 use self::call::Plan;
 use self::exchange::Exchange;
@@ -31,11 +31,11 @@ use self::recorder::Recorder;
 use crate::catalog::Catalog;
 use crate::extract::capture::Capturer;
 use crate::metrics::Metrics;
-use crate::net::forward::Forward;
 use crate::net::hosts::HostPattern;
-use crate::net::{Body, Direction, Failure, Peer, Pending, Stack, authorities};
+use crate::net::{Attempt, Body, Caller, Direction, Failure, Onward, Peer, Pending, Stack, authorities};
 use crate::wire::carrier::Carrier;
 use crate::wire::keys::Keys;
+use crate::wire::signed::Signed;
 use crate::wire::taken;
 
 pub struct Settings {
@@ -97,94 +97,53 @@ impl Monitor {
     }
 }
 
-impl Stack for Arc<Monitor> {
-    type Service = Monitored<Next>;
-
-    fn around(&self, peer: Peer, forward: Forward) -> Monitored<Next> {
-        let inner = if peer.calls_itself {
-            let peer =
-                Peer { direction: Direction::Ingress, is_loopback: true, tunnel: None, calls_itself: false };
-            Next::OwnIngress(Monitored::new(self.clone(), peer, forward))
-        } else {
-            Next::Forward(forward)
-        };
-        Monitored::new(self.clone(), peer, inner)
-    }
-}
-
-#[derive(Clone)]
-pub enum Next {
-    Forward(Forward),
-    /// No rule can tell such a call from the sidecar's own, so it goes through ingress in here.
-    OwnIngress(Monitored<Forward>),
-}
-
-impl Service<Request<Body>> for Next {
-    type Response = Response<Body>;
-    type Error = Failure;
-    type Future = Pending;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, request: Request<Body>) -> Pending {
-        match self {
-            Next::Forward(forward) => forward.call(request),
-            Next::OwnIngress(ingress) => ingress.call(request),
-        }
-    }
-}
-
-/// The monitor around the way out of one connection.
-#[derive(Clone)]
-pub struct Monitored<S> {
+/// The service is calling its own Pod. iptables does not redirect the sidecar's connections, so dialling it
+/// would skip ingress. The ingress checks run here instead.
+struct OwnIngress {
     monitor: Arc<Monitor>,
-    peer: Peer,
-    inner: S,
+    onward: Arc<dyn Onward>,
 }
 
-impl<S> Monitored<S> {
-    pub fn new(monitor: Arc<Monitor>, peer: Peer, inner: S) -> Monitored<S> {
-        Monitored { monitor, peer, inner }
+impl Onward for OwnIngress {
+    fn send(self: Arc<Self>, request: Request<Body>) -> Pending {
+        self.monitor.handle(&Peer::local(Direction::Ingress), request, self.onward.clone())
+    }
+
+    fn locate(self: Arc<Self>, _: &str) -> Attempt<IpAddr> {
+        Box::pin(std::future::ready(Ok(Ipv4Addr::LOCALHOST.into())))
+    }
+
+    fn destination(&self) -> Option<SocketAddr> {
+        Some((Ipv4Addr::LOCALHOST, 0).into())
+    }
+
+    fn caller(self: Arc<Self>) -> Weak<dyn Caller> {
+        self.onward.clone().caller()
     }
 }
 
-/// What the monitor hands a request on to.
-pub trait Onward:
-    Service<Request<Body>, Response = Response<Body>, Error = Failure, Future = Pending> + Clone + Send + 'static
-{
-}
-
-impl<S> Onward for S where
-    S: Service<Request<Body>, Response = Response<Body>, Error = Failure, Future = Pending>
-        + Clone
-        + Send
-        + 'static
-{
-}
-
-impl<S: Onward> Service<Request<Body>> for Monitored<S> {
-    type Response = Response<Body>;
-    type Error = Failure;
-    type Future = Pending;
-
-    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        self.inner.poll_ready(cx)
-    }
-
-    fn call(&mut self, mut request: Request<Body>) -> Pending {
-        let (monitor, catalog) = (&self.monitor, self.monitor.catalog.load());
-        let context = match self.peer.direction {
-            Direction::Ingress => monitor.context_at_ingress(request.headers_mut(), self.peer.is_loopback),
-            Direction::Egress => monitor.context_at_egress(request.headers_mut()),
+impl Stack for Arc<Monitor> {
+    fn handle(&self, peer: &Peer, mut request: Request<Body>, mut onward: Arc<dyn Onward>) -> Pending {
+        let (monitor, catalog) = (self, self.catalog.load());
+        if peer.calls_itself {
+            onward = Arc::new(OwnIngress { monitor: self.clone(), onward });
+        }
+        let context = match peer.direction {
+            Direction::Ingress => {
+                monitor.context_at_ingress(request.headers_mut(), peer.address.ip().is_loopback())
+            }
+            Direction::Egress => {
+                let signed = Signed::of(request.uri(), request.headers());
+                let context = monitor.context_at_egress(request.headers_mut());
+                signed.restore(request.headers_mut());
+                context
+            }
         };
-        let hosts: SmallVec<[&str; 3]> = match (self.peer.direction, &catalog.local.services[..]) {
+        let hosts: SmallVec<[&str; 3]> = match (peer.direction, &catalog.local.services[..]) {
             (Direction::Ingress, names @ [_, ..]) => names.iter().map(String::as_str).collect(),
             // The service goes by `Host`, and egress by the tunnel or the target.
             (Direction::Ingress, []) => authorities(request.uri(), request.headers()).rev().collect(),
-            (Direction::Egress, _) => self
-                .peer
+            (Direction::Egress, _) => peer
                 .tunnel
                 .as_deref()
                 .into_iter()
@@ -193,6 +152,14 @@ impl<S: Onward> Service<Request<Body>> for Monitored<S> {
         };
         let found =
             catalog.current.program.apis().recognise(request.method().as_str(), &hosts, request.uri().path());
+        let remarks = remarks::begin(&request, &catalog.current, found);
+        if request.method() == http::Method::CONNECT && found.is_some() && catalog.current.is_watched(found) {
+            let cause = "a policy checks this path, and could not check a tunnel to it";
+            return Box::pin(std::future::ready(Err(Failure::Refused(
+                StatusCode::METHOD_NOT_ALLOWED,
+                cause,
+            ))));
+        }
         if found.is_some_and(|found| found.is_ambiguous()) {
             let cause =
                 "the path hides `..` behind an encoded slash, so that servers disagree on which API it is";
@@ -205,17 +172,18 @@ impl<S: Onward> Service<Request<Body>> for Monitored<S> {
             && !catalog.current.is_watched(found)
             && (found.is_none() || monitor.recorder.is_none())
         {
-            let is_findable = self.peer.direction == Direction::Ingress && monitor.settings.has_egress;
+            let is_findable = peer.direction == Direction::Ingress && monitor.settings.has_egress;
             let registration = is_findable.then(|| monitor.registry.add_outside(context.ids)).flatten();
             drop(hosts);
-            return Box::pin(pass(self.inner.call(request), registration));
+            return Box::pin(pass(onward.send(request), registration));
         }
         let mut exchange =
-            Exchange::new(monitor.clone(), self.peer.direction, (catalog.current.clone(), found), &request);
+            Exchange::new(monitor.clone(), peer.direction, (catalog.current.clone(), found), &request);
+        exchange.remarks = remarks;
         let ids = exchange.enter(context, &hosts);
         let plan = Plan::new(&mut exchange, &request, &hosts, ids);
         drop(hosts);
-        exchange.run(request, plan, &mut self.inner)
+        exchange.run(request, plan, onward)
     }
 }
 

@@ -4,28 +4,20 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
-use std::time::Duration;
 
 use anyhow::Context;
 use prometheus::IntCounter;
 
 use crate::load::shown;
+use crate::spool::Spool;
 
 /// Events that may wait for the disk.
 const QUEUE: usize = 8192;
-const BATCH: usize = 64 << 10;
-
-enum Job {
-    Write(String),
-    Confirm(SyncSender<()>),
-}
 
 #[derive(Clone)]
 pub struct Recorder {
-    queue: SyncSender<Job>,
+    lines: Spool,
     share: f64,
-    dropped: IntCounter,
 }
 
 impl Recorder {
@@ -41,10 +33,11 @@ impl Recorder {
             std::io::Result::Ok(file)
         };
         let file = open().with_context(|| format!("--record: cannot write to {}", shown(path)))?;
-        let (queue, jobs) = sync_channel(QUEUE);
-        let writer = Writer { file, max_bytes, dropped: dropped.clone(), has_warned: false };
-        std::thread::Builder::new().name("record".into()).spawn(move || writer.run(&jobs))?;
-        Ok(Recorder { queue, share, dropped })
+        let mut writer = Writer { file, max_bytes, has_warned: false };
+        Ok(Recorder {
+            lines: Spool::start("record", QUEUE, dropped, move |lines| writer.write(lines))?,
+            share,
+        })
     }
 
     pub(super) fn samples(&self) -> bool {
@@ -52,53 +45,44 @@ impl Recorder {
     }
 
     pub(super) fn write(&self, line: String) {
-        self.queue.try_send(Job::Write(line)).unwrap_or_else(|_| self.dropped.inc());
+        self.lines.push(line.into_bytes());
     }
 
     /// Waits a moment for what is queued to reach the file.
     pub fn flush(&self) {
-        let (confirm, confirmed) = sync_channel(1);
-        if self.queue.try_send(Job::Confirm(confirm)).is_ok() {
-            let _ = confirmed.recv_timeout(Duration::from_secs(2));
-        }
+        self.lines.flush();
     }
 }
 
 struct Writer {
     file: File,
     max_bytes: u64,
-    dropped: IntCounter,
     has_warned: bool,
 }
 
 impl Writer {
-    fn run(mut self, jobs: &Receiver<Job>) {
-        while let Ok(first) = jobs.recv() {
-            // Asked anew, so that truncating the file makes room again.
-            let len = self.file.metadata().map_or(0, |metadata| metadata.len());
-            let (mut batch, mut lines, mut confirm) = (String::new(), 0, None);
-            for job in [first].into_iter().chain(jobs.try_iter()) {
-                match job {
-                    Job::Write(line) if len + (batch.len() + line.len()) as u64 > self.max_bytes => {
-                        self.drop_lines(1, "it is at --record-max")
-                    }
-                    Job::Write(line) => (batch, lines) = (batch + &line, lines + 1),
-                    Job::Confirm(waiting) => confirm = Some(waiting),
-                }
-                if batch.len() >= BATCH || confirm.is_some() {
-                    break;
-                }
+    /// Tells how many of `lines` are lost.
+    fn write(&mut self, lines: &[Vec<u8>]) -> usize {
+        // Asked anew, so that truncating the file makes room again.
+        let len = self.file.metadata().map_or(0, |metadata| metadata.len());
+        let (mut batch, mut lost) = (Vec::new(), 0);
+        for line in lines {
+            if len + (batch.len() + line.len()) as u64 > self.max_bytes {
+                self.warn("it is at --record-max");
+                lost += 1;
+            } else {
+                batch.extend_from_slice(line);
             }
-            if let Err(error) = self.file.write_all(batch.as_bytes()) {
-                let _ = self.file.set_len(len);
-                self.drop_lines(lines, &error.to_string());
-            }
-            confirm.into_iter().for_each(|waiting| _ = waiting.send(()));
         }
+        if let Err(error) = self.file.write_all(&batch) {
+            let _ = self.file.set_len(len);
+            self.warn(&error.to_string());
+            return lines.len();
+        }
+        lost
     }
 
-    fn drop_lines(&mut self, count: u64, cause: &str) {
-        self.dropped.inc_by(count);
+    fn warn(&mut self, cause: &str) {
         if !std::mem::replace(&mut self.has_warned, true) {
             tracing::warn!(cause, "events are no longer written to the --record file");
         }

@@ -10,7 +10,6 @@ use crate::extract::Head;
 use crate::extract::capture::{Captured, Sender};
 use crate::metrics::{NO_POLICY, Verdict, action};
 use crate::net::answer::{self, Answer, code};
-use crate::net::forward::Remote;
 use crate::net::{Body, Direction, Failure, Pending};
 use crate::wire::REJECTED;
 use crate::wire::carrier::{self, Carrier};
@@ -28,8 +27,7 @@ pub enum Reply {
 }
 
 impl Exchange {
-    pub fn reply(mut self: Box<Self>, mut response: Response<Body>) -> Reply {
-        let from_loopback = response.extensions().get::<Remote>().is_none();
+    pub fn reply(mut self: Box<Self>, mut response: Response<Body>, from_loopback: bool) -> Reply {
         if self.site.monitor.settings.carriers.contains(&Carrier::XRequestId)
             && self.site.direction == Direction::Ingress
         {
@@ -227,6 +225,16 @@ impl Exchange {
             blame = blame.or(site.fit(state, heading));
         }
         self.refusal = self.refusal.take().or(blame);
+        if let Some(remarks) =
+            self.remarks.as_ref().filter(|_| !self.duties.is_empty() || self.refusal.is_some())
+        {
+            remarks.0.lock().verdict =
+                Some(match self.duties.iter().any(|duty| duty.track >= self.inherited) {
+                    _ if self.refusal.is_some() => "violated",
+                    true => "satisfied",
+                    false => super::remarks::ALLOWED,
+                });
+        }
     }
 
     /// Puts in a response what the caller needs to go on.
@@ -284,7 +292,8 @@ impl Exchange {
             }
         }
         let answer = self.answer(failure.answer());
-        let says_more = answer.status == StatusCode::FORBIDDEN || !answer.headers.is_empty();
+        let is_mirrored = matches!(failure, Failure::Unanswered(_));
+        let says_more = answer.status == StatusCode::FORBIDDEN || !(is_mirrored || answer.headers.is_empty());
         if says_more { Ok(answer) } else { Err(failure) }
     }
 

@@ -1,26 +1,9 @@
-use std::task::Waker;
+use std::task::{Context, Waker};
 
 use policy_lang::Program;
 
 use super::*;
-
-/// A service that takes a request and never answers.
-#[derive(Clone)]
-struct Silent;
-
-impl Service<Request<Body>> for Silent {
-    type Response = Response<Body>;
-    type Error = Failure;
-    type Future = Pending;
-
-    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Failure>> {
-        Poll::Ready(Ok(()))
-    }
-
-    fn call(&mut self, _: Request<Body>) -> Pending {
-        Box::pin(std::future::pending())
-    }
-}
+use crate::net::scripted::Scripted;
 
 #[test]
 fn a_request_in_flight_holds_under_a_kilobyte() {
@@ -30,8 +13,8 @@ fn a_request_in_flight_holds_under_a_kilobyte() {
     let catalog = Catalog::new(Program::from_text(policy).unwrap(), None, &metrics).unwrap();
     let capturer = Capturer { limit: 0, budget: 0, metrics: metrics.clone() };
     let monitor = Arc::new(Monitor::new(Settings::default(), catalog, Keys::public(), capturer, None));
-    let peer = Peer { direction: Direction::Ingress, is_loopback: true, tunnel: None, calls_itself: false };
-    let mut ingress = Monitored { monitor: monitor.clone(), peer, inner: Silent };
+    let (peer, silent) =
+        (Peer::local(Direction::Ingress), Scripted::new(|_| Box::pin(std::future::pending())));
 
     let mut in_flight = Vec::with_capacity(REQUESTS as usize);
     let held = allocation_counter::measure(|| {
@@ -39,7 +22,7 @@ fn a_request_in_flight_holds_under_a_kilobyte() {
             let request = Request::get("/")
                 .header("u", number)
                 .header("traceparent", format!("00-{number:032x}-00f067aa0ba902b7-01"));
-            let mut pending = ingress.call(request.body(Body::default()).unwrap());
+            let mut pending = monitor.handle(&peer, request.body(Body::default()).unwrap(), silent.clone());
             assert!(pending.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_pending());
             in_flight.push(pending);
         }

@@ -6,7 +6,7 @@ use http::header::{CONTENT_LENGTH, CONTENT_TYPE};
 use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode};
 use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 
-use super::Body;
+use super::{Body, Close};
 
 pub const GRPC_STATUS: HeaderName = HeaderName::from_static("grpc-status");
 const GRPC_MESSAGE: HeaderName = HeaderName::from_static("grpc-message");
@@ -25,7 +25,7 @@ pub mod code {
 }
 
 /// Each kind says whose fault it was, and whether the request may have arrived.
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum Failure {
     /// The request cannot be forwarded as it is.
     #[error("{1}")]
@@ -38,9 +38,12 @@ pub enum Failure {
     Unreachable(String),
     #[error("cannot connect within --connect-timeout")]
     ConnectTimeout,
-    /// The request may have arrived.
+    #[error("the service closed the connection without an answer")]
+    Unanswered(Close),
+    #[error("no whole response came: the connection ended in the middle of it")]
+    Cut(Close),
     #[error("no whole response came: {0}")]
-    Lost(String),
+    Malformed(&'static str),
     /// The service reset this HTTP/2 stream.
     #[error("the stream was reset: {0}")]
     Reset(h2::Reason),
@@ -49,39 +52,56 @@ pub enum Failure {
     Client,
 }
 
+impl From<h2::Error> for Failure {
+    fn from(error: h2::Error) -> Failure {
+        match error.reason() {
+            Some(reason) if error.is_reset() && error.is_remote() => Failure::Reset(reason),
+            Some(_) if error.is_reset() && error.is_library() => {
+                Failure::Malformed("it breaks the rules of HTTP/2")
+            }
+            // The sidecar resets a stream only to pass on what its client did.
+            Some(_) if error.is_reset() => Failure::Client,
+            // h2 fails only the streams that the GOAWAY says were never taken up.
+            Some(h2::Reason::NO_ERROR) if error.is_go_away() && error.is_remote() => {
+                Failure::Reset(h2::Reason::REFUSED_STREAM)
+            }
+            _ => Failure::Cut(Close::Reset),
+        }
+    }
+}
+
 impl Failure {
-    /// Sorts an error that came up while waiting for a response or reading it.
-    pub fn upstream(error: &(dyn Error + 'static)) -> Failure {
-        if error.downcast_ref::<hyper::Error>().is_some_and(hyper::Error::is_user) {
-            return Failure::Client;
-        }
-        match causes(error).find_map(|cause| cause.downcast_ref::<h2::Error>()) {
-            Some(h2) if h2.is_reset() && h2.is_remote() => {
-                Failure::Reset(h2.reason().unwrap_or(h2::Reason::INTERNAL_ERROR))
-            }
-            Some(h2) if h2.is_go_away() && h2.is_remote() => {
-                Failure::Lost("the service closed the connection with GOAWAY".into())
-            }
-            // What the first bytes of an HTTP/1 response look like as a frame.
-            Some(h2) if h2.reason() == Some(h2::Reason::FRAME_SIZE_ERROR) => {
-                Failure::Lost("the request came over HTTP/2, which the service does not speak".into())
-            }
-            _ => Failure::Lost(describe(error)),
-        }
+    pub const fn bad_request(cause: &'static str) -> Failure {
+        Failure::Refused(StatusCode::BAD_REQUEST, cause)
     }
 
+    /// Whether the service may have acted on a request that was handed on and failed in this way.
     pub fn may_have_arrived(&self) -> bool {
-        matches!(self, Failure::Lost(_) | Failure::Reset(_) | Failure::Client)
+        !matches!(
+            self,
+            Failure::Refused(..)
+                | Failure::Unreachable(_)
+                | Failure::ConnectTimeout
+                | Failure::Reset(h2::Reason::REFUSED_STREAM)
+        )
     }
 
-    pub fn answer(&self) -> Answer {
-        let status = match self {
+    pub fn is_about_connecting(&self) -> bool {
+        matches!(self, Failure::Unreachable(_) | Failure::ConnectTimeout)
+    }
+
+    pub fn status(&self) -> StatusCode {
+        match self {
             Failure::Refused(status, _) => *status,
             Failure::Overloaded(_) => StatusCode::SERVICE_UNAVAILABLE,
             Failure::ConnectTimeout => StatusCode::GATEWAY_TIMEOUT,
             Failure::Client => StatusCode::BAD_REQUEST,
-            Failure::Unreachable(_) | Failure::Lost(_) | Failure::Reset(_) => StatusCode::BAD_GATEWAY,
-        };
+            _ => StatusCode::BAD_GATEWAY,
+        }
+    }
+
+    pub fn answer(&self) -> Answer {
+        let status = self.status();
         // The codes that a gRPC client would have made of the reset itself.
         let grpc_code = match self {
             Failure::Reset(h2::Reason::CANCEL) | Failure::Client => code::CANCELLED,
@@ -95,7 +115,7 @@ impl Failure {
 }
 
 /// `error` and what led to it, looking inside I/O errors too.
-pub fn causes<'e>(error: &'e (dyn Error + 'static)) -> impl Iterator<Item = &'e (dyn Error + 'static)> {
+fn causes<'e>(error: &'e (dyn Error + 'static)) -> impl Iterator<Item = &'e (dyn Error + 'static)> {
     std::iter::successors(Some(error), |&error| {
         let io =
             error.downcast_ref::<std::io::Error>().or_else(|| error.downcast_ref::<h2::Error>()?.get_io());

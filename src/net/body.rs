@@ -1,23 +1,21 @@
 //! The one body type of the data path.
 
 use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use bytes::Bytes;
 use http::HeaderMap;
-use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
+use hyper::body::{Body as HttpBody, Frame};
 
-use super::downstream::InFlight;
+use super::Failure;
 
-pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
-pub type Polled = Poll<Option<Result<Frame<Bytes>, BoxError>>>;
+pub type Polled = Poll<Option<Result<Frame<Bytes>, Failure>>>;
 
 /// Bytes that were read ahead, then the rest. The common cases need no allocation.
 #[derive(Default)]
 pub struct Body {
     front: Bytes,
     rest: Rest,
-    in_flight: Option<InFlight>,
 }
 
 #[derive(Default)]
@@ -25,15 +23,15 @@ enum Rest {
     #[default]
     End,
     Trailers(Box<HeaderMap>),
-    Failed(BoxError),
-    Incoming(Incoming),
-    Boxed(Pin<Box<dyn HttpBody<Data = Bytes, Error = BoxError> + Send>>),
+    Failed(Failure),
+    Http2(h2::RecvStream),
+    Boxed(Pin<Box<dyn HttpBody<Data = Bytes, Error = Failure> + Send>>),
 }
 
 impl Rest {
     fn poll_frame(&mut self, cx: &mut Context<'_>) -> Polled {
         match self {
-            Rest::Incoming(incoming) => Pin::new(incoming).poll_frame(cx).map_err(BoxError::from),
+            Rest::Http2(stream) => poll_http2(stream, cx),
             Rest::Boxed(boxed) => boxed.as_mut().poll_frame(cx),
             _ => Poll::Ready(match std::mem::take(self) {
                 Rest::Trailers(trailers) => Some(Ok(Frame::trailers(*trailers))),
@@ -47,10 +45,25 @@ impl Rest {
         match self {
             Rest::End => true,
             Rest::Trailers(_) | Rest::Failed(_) => false,
-            Rest::Incoming(incoming) => incoming.is_end_stream(),
+            Rest::Http2(stream) => stream.is_end_stream(),
             Rest::Boxed(boxed) => boxed.is_end_stream(),
         }
     }
+}
+
+fn poll_http2(stream: &mut h2::RecvStream, cx: &mut Context<'_>) -> Polled {
+    // A server that has answered may reset the stream to stop an upload. Its answer is whole all the same.
+    if stream.is_end_stream() {
+        return Poll::Ready(None);
+    }
+    let frame = match ready!(stream.poll_data(cx)).transpose()? {
+        Some(data) => {
+            let _ = stream.flow_control().release_capacity(data.len());
+            Some(Frame::data(data))
+        }
+        None => ready!(stream.poll_trailers(cx))?.map(Frame::trailers),
+    };
+    Poll::Ready(frame.map(Ok))
 }
 
 impl Body {
@@ -58,7 +71,7 @@ impl Body {
         Body { front: bytes.into(), ..Body::default() }
     }
 
-    pub fn boxed(body: impl HttpBody<Data = Bytes, Error = BoxError> + Send + 'static) -> Body {
+    pub fn boxed(body: impl HttpBody<Data = Bytes, Error = Failure> + Send + 'static) -> Body {
         Body { rest: Rest::Boxed(Box::pin(body)), ..Body::default() }
     }
 
@@ -109,25 +122,17 @@ impl Body {
         }
         Some(&self.front)
     }
-
-    /// Keeps the request counted as in flight for as long as this body lives.
-    pub(super) fn hold(&mut self, in_flight: InFlight) {
-        self.in_flight = Some(in_flight);
-    }
 }
 
-impl From<Incoming> for Body {
-    fn from(incoming: Incoming) -> Body {
-        Body {
-            rest: if incoming.is_end_stream() { Rest::End } else { Rest::Incoming(incoming) },
-            ..Body::default()
-        }
+impl From<h2::RecvStream> for Body {
+    fn from(stream: h2::RecvStream) -> Body {
+        Body { rest: if stream.is_end_stream() { Rest::End } else { Rest::Http2(stream) }, ..Body::default() }
     }
 }
 
 impl HttpBody for Body {
     type Data = Bytes;
-    type Error = BoxError;
+    type Error = Failure;
 
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         if !self.front.is_empty() {
@@ -138,11 +143,6 @@ impl HttpBody for Body {
 
     fn is_end_stream(&self) -> bool {
         self.front.is_empty() && self.rest.is_end_stream()
-    }
-
-    /// Unknown on purpose: the sender's own `Content-Length` goes along, and hyper must not invent one.
-    fn size_hint(&self) -> SizeHint {
-        SizeHint::default()
     }
 }
 
@@ -155,14 +155,14 @@ mod tests {
 
     impl HttpBody for Script {
         type Data = Bytes;
-        type Error = BoxError;
+        type Error = Failure;
 
         fn poll_frame(mut self: Pin<&mut Self>, _: &mut Context<'_>) -> Polled {
             Poll::Ready(match self.0.next() {
                 Some('.') => return Poll::Pending,
                 Some('-') => Some(Ok(Frame::data(Bytes::new()))),
                 Some('T') => Some(Ok(Frame::trailers(HeaderMap::new()))),
-                Some('!') => Some(Err("!".into())),
+                Some('!') => Some(Err(Failure::bad_request("!"))),
                 letter => letter.map(|letter| Ok(Frame::data(letter.to_string().into()))),
             })
         }

@@ -3,10 +3,12 @@
 use std::io;
 use std::net::{Ipv6Addr, SocketAddr};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
+use foldhash::HashMap;
 use http::StatusCode;
+use parking_lot::Mutex;
 use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, lookup_host};
 use tokio::time::timeout;
@@ -33,10 +35,41 @@ pub struct Dialer {
     pub egress: Option<SocketAddr>,
     /// Whether that port is open for IPv6 too.
     pub has_twins: bool,
+    pub admin_calls: Arc<AdminCalls>,
+}
+
+/// The connections that the sidecar has made to its own admin port. They come from loopback, but whoever
+/// asked for them may be anywhere.
+#[derive(Default)]
+pub struct AdminCalls {
+    admin_port: u16,
+    /// By the port that each came from.
+    opened: Mutex<HashMap<u16, Instant>>,
+}
+
+impl AdminCalls {
+    /// Longer than the admin port keeps a connection.
+    const MEMORY: Duration = Duration::from_secs(120);
+
+    pub fn new(admin_port: u16) -> AdminCalls {
+        AdminCalls { admin_port, ..AdminCalls::default() }
+    }
+
+    fn note(&self, tcp: &TcpStream, destination: SocketAddr) {
+        if destination.port() == self.admin_port
+            && let Ok(source) = tcp.local_addr()
+        {
+            self.opened.lock().insert(source.port(), Instant::now());
+        }
+    }
+
+    pub fn includes(&self, source: SocketAddr) -> bool {
+        self.opened.lock().get(&source.port()).is_some_and(|opened| opened.elapsed() < AdminCalls::MEMORY)
+    }
 }
 
 impl Dialer {
-    pub async fn connect(&self, address: &Address) -> Result<Stream, Failure> {
+    pub(super) async fn connect(&self, address: &Address) -> Result<Stream, Failure> {
         let candidates = match address {
             Address::Socket(address) => vec![*address],
             // The resolver blocks, so tokio runs it on a thread of its own.
@@ -51,7 +84,8 @@ impl Dialer {
         let mut result = Err(Failure::Unreachable("the name has no address".into()));
         for candidate in candidates {
             result = self.in_time(TcpStream::connect(candidate)).await;
-            if result.is_ok() {
+            if let Ok(tcp) = &result {
+                self.admin_calls.note(tcp, candidate);
                 break;
             }
         }
@@ -59,7 +93,12 @@ impl Dialer {
     }
 
     /// Starts TLS on `stream` if `target` asks for it. There is no way back to clear text.
-    pub async fn secure(&self, stream: Stream, target: &Target, http2: bool) -> Result<Stream, Failure> {
+    pub(super) async fn secure(
+        &self,
+        stream: Stream,
+        target: &Target,
+        http2: bool,
+    ) -> Result<Stream, Failure> {
         let Some(name) = &target.tls_name else { return Ok(stream) };
         let unusable = |why: &str| Failure::Unreachable(why.into());
         let tls = self.tls.load_full().ok_or_else(|| unusable("TLS is not set up"))?;

@@ -1,17 +1,26 @@
-//! An orderly stop: no new work comes in, and what is in flight gets to finish.
+//! An orderly stop. A balancer learns of one only after a while, so requests that still arrive are served,
+//! and their clients are told to reconnect.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::task::Poll;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use tokio::sync::Notify;
+
+use super::Direction;
+
+/// How long no client has to have come before a stop ends.
+const QUIET: Duration = Duration::from_secs(2);
 
 #[derive(Default)]
 pub struct Drain {
     begun: AtomicBool,
     on_begin: Notify,
     busy: AtomicUsize,
+    last_arrival: Mutex<Option<Instant>>,
 }
 
 /// Work that a stop waits for.
@@ -19,6 +28,7 @@ pub struct Busy(Arc<Drain>);
 
 impl Drain {
     pub fn begin(&self) {
+        *self.last_arrival.lock() = Some(Instant::now());
         self.begun.store(true, SeqCst);
         self.on_begin.notify_waiters();
     }
@@ -46,8 +56,19 @@ impl Drain {
         Busy(self.clone())
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.busy.load(SeqCst) == 0
+    /// A service that keeps making calls of its own must not keep its sidecar up, so only ingress counts.
+    pub fn note_arrival(&self, direction: Direction) {
+        if direction == Direction::Ingress && self.has_begun() {
+            *self.last_arrival.lock() = Some(Instant::now());
+        }
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.busy.load(SeqCst) > 0
+    }
+
+    pub fn is_quiet(&self) -> bool {
+        self.last_arrival.lock().is_none_or(|last| last.elapsed() >= QUIET)
     }
 }
 

@@ -9,8 +9,8 @@ use anyhow::Context;
 use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::serve::{Server, Stack};
-use super::{Direction, Peer};
+use super::serve::Server;
+use super::{Direction, Failure, Peer};
 use crate::metrics::{Limit, Occupied};
 
 const BACKLOG: i32 = 4096;
@@ -65,34 +65,24 @@ pub async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
     }
 }
 
-impl<S: Stack> Server<S> {
-    /// Serves `listener`. Ingress closes when a stop begins, and egress stays open for what is in flight.
+impl Server {
+    /// Serves `listener`, also during a stop: clients take a while to learn of one.
     pub async fn run(self: Arc<Self>, listener: TcpListener, direction: Direction) {
-        let accepting = async {
-            loop {
-                let (tcp, address) = accept(&listener).await;
-                let open = &self.metrics.traffic.of(direction).connections;
-                if open.get() >= self.max_connections as i64 {
-                    self.metrics.refused(Limit::Connections);
-                    let _ = tcp.into_std().and_then(|mut tcp| tcp.write(TOO_MANY));
-                    continue;
-                }
-                let peer = Peer {
-                    direction,
-                    is_loopback: address.ip().to_canonical().is_loopback(),
-                    tunnel: None,
-                    calls_itself: false,
-                };
-                let (server, occupied) = (self.clone(), Occupied::new(open));
-                tokio::spawn(async move {
-                    let _held = (occupied, (direction == Direction::Ingress).then(|| server.drain.busy()));
-                    server.connection(tcp, peer).await;
-                });
+        let traffic = self.metrics.traffic.of(direction);
+        loop {
+            let (tcp, address) = accept(&listener).await;
+            self.drain.note_arrival(direction);
+            if traffic.connections.get() >= self.max_connections as i64 {
+                self.metrics.refused(Limit::Connections);
+                self.report_refusal(direction, &Failure::Overloaded("--max-connections"));
+                let _ = tcp.into_std().and_then(|mut tcp| tcp.write(TOO_MANY));
+                continue;
             }
-        };
-        tokio::select! {
-            () = accepting => {}
-            () = self.drain.begun(), if direction == Direction::Ingress => {}
+            let (server, occupied) = (self.clone(), Occupied::new(&traffic.connections));
+            tokio::spawn(async move {
+                server.connection(tcp, Peer::new(direction, address)).await;
+                drop(occupied);
+            });
         }
     }
 }

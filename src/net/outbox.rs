@@ -9,8 +9,11 @@ use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::net::TcpStream;
 use tokio::net::tcp::OwnedWriteHalf;
+
+use super::Caller;
 
 /// Larger writes are not worth a copy.
 const MAX_DEFERRED: usize = 4096;
@@ -45,8 +48,15 @@ impl Outbox {
         self.half.as_ref()
     }
 
-    pub fn failure(&self) -> Option<io::ErrorKind> {
-        self.waiting.lock().failure
+    /// Whether nothing has come, not even a close that the runtime has yet to hear of.
+    pub fn is_quiet(&self) -> bool {
+        !self.kernel_reports(PollFlags::IN)
+    }
+
+    /// An error or a full close is reported whatever is asked for.
+    fn kernel_reports(&self, events: PollFlags) -> bool {
+        poll(&mut [PollFd::new(self.socket(), events)], Some(&Timespec::default()))
+            .is_ok_and(|ready| ready > 0)
     }
 
     pub fn poll_write(
@@ -128,6 +138,15 @@ impl Outbox {
                 return;
             }
         }
+    }
+}
+
+impl Caller for Outbox {
+    fn has_hung_up(&self) -> bool {
+        self.kernel_reports(cfg_select! {
+            target_os = "linux" => PollFlags::RDHUP,
+            _ => PollFlags::HUP,
+        })
     }
 }
 

@@ -12,6 +12,8 @@ use rustls::server::WebPkiClientVerifier;
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{AlertDescription, CertificateError, ClientConfig, Error, RootCertStore, ServerConfig};
 
+use super::identity::Identity;
+
 /// Offered beside the real protocol, and never chosen. It tells a sidecar's TLS from that of a service.
 pub const SIDECAR_MARK: &[u8] = b"safenom/1";
 
@@ -25,7 +27,11 @@ pub struct TlsFiles {
 }
 
 pub struct Tls {
+    /// Chooses HTTP/2 for a client that offers it.
     pub server: Arc<ServerConfig>,
+    pub http1_server: Arc<ServerConfig>,
+    /// What this sidecar's own certificate says.
+    pub own: Arc<Identity>,
     pub http1_client: Arc<ClientConfig>,
     pub http2_client: Arc<ClientConfig>,
     pub strict: bool,
@@ -59,12 +65,15 @@ impl Tls {
                 Ok(_) => {}
             }
         }
+        let own = Arc::new(Identity::of(identity.end_entity_cert()?));
         let identity = Arc::new(SingleCertAndKey::from(identity));
         let server =
             ServerConfig::builder_with_provider(provider.clone()).with_safe_default_protocol_versions()?;
         let server = server.with_client_cert_verifier(verifier);
         let mut server = server.with_cert_resolver(identity.clone());
-        server.alpn_protocols = vec![b"h2".to_vec(), b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+        server.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+        let http1_server = Arc::new(server.clone());
+        server.alpn_protocols.insert(0, b"h2".to_vec());
         let client = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions()?;
         let client = client.with_root_certificates(roots).with_client_cert_resolver(identity);
         let offering = |protocol: &[u8]| {
@@ -74,6 +83,8 @@ impl Tls {
         };
         Ok(Tls {
             server: Arc::new(server),
+            http1_server,
+            own,
             http1_client: offering(b"http/1.1"),
             http2_client: offering(b"h2"),
             strict: paths.strict,

@@ -11,7 +11,7 @@ use clap::builder::{BoolishValueParser, PossibleValue, PossibleValuesParser, Typ
 use clap::{Parser, ValueEnum, value_parser};
 use safenom_k8s::Probe;
 
-use super::logging::LogFormat;
+use super::logging::{LogFormat, LogLevel};
 use crate::local::Mode;
 use crate::monitor::Settings;
 use crate::net::Timeouts;
@@ -71,6 +71,13 @@ pub struct Flags {
     /// Destinations that have a sidecar: db, *.svc, 10.0.0.0/8 or *. May repeat
     #[arg(long, env = "SAFENOM_MESH", value_name = "HOST", value_delimiter = ',')]
     mesh: Vec<HostPattern>,
+    /// Destinations that are not ours and get no state, written as for --mesh, or `public`. May repeat
+    #[arg(long, env = "SAFENOM_OUTSIDE", value_name = "HOST", value_delimiter = ',')]
+    pub outside: Vec<HostPattern>,
+    /// Networks that `--outside public` leaves out, although their addresses are public. May repeat
+    #[arg(long, env = "SAFENOM_INSIDE", value_name = "NETWORK", value_delimiter = ',')]
+    #[arg(value_parser = super::intercept::network)]
+    pub inside: Vec<ipnet::IpNet>,
     /// How long requests may finish at shutdown, and how long state outlives a client that hung up
     #[arg(long, env = "SAFENOM_GRACE", value_name = "DURATION", default_value = "30s")]
     #[arg(value_parser = duration)]
@@ -82,6 +89,15 @@ pub struct Flags {
     /// [default: text on a terminal, else json]
     #[arg(long, env = "SAFENOM_LOG_FORMAT", value_name = "FORMAT")]
     pub log_format: Option<LogFormat>,
+    /// The least severe lines that are logged. `debug` follows each request, with no values
+    #[arg(long, env = "SAFENOM_LOG_LEVEL", value_name = "LEVEL", default_value = "info", ignore_case = true)]
+    pub log_level: LogLevel,
+    /// Append a line for each request to this file, or to standard output with -
+    #[arg(long, env = "SAFENOM_ACCESS_LOG", value_name = "FILE")]
+    pub access_log: Option<PathBuf>,
+    /// At ingress, add the client to X-Forwarded-For, and its certificate as X-Forwarded-Client-Cert
+    #[arg(long, env = "SAFENOM_FORWARDED_FOR", value_parser = BoolishValueParser::new())]
+    pub forwarded_for: bool,
 
     /// This sidecar's certificate chain, in PEM
     #[arg(long, env = "SAFENOM_TLS_CERT", value_name = "PATH", requires_all = ["tls_key", "tls_ca"], help_heading = "Mutual TLS")]
@@ -186,7 +202,7 @@ pub struct Flags {
     /// For a connection with no request, and for a stalled body that a policy waits for
     #[arg(long, env = "SAFENOM_IDLE_TIMEOUT", value_name = "DURATION", default_value = "15m")]
     #[arg(value_parser = timeout, help_heading = "Limits")]
-    pub idle_timeout: Duration,
+    idle_timeout: Duration,
 }
 
 #[derive(clap::Subcommand)]
@@ -318,7 +334,7 @@ impl Flags {
     }
 
     pub fn timeouts(&self) -> Timeouts {
-        Timeouts { head: self.head_timeout, idle: self.idle_timeout }
+        Timeouts { head: self.head_timeout, idle: self.idle_timeout, grace: self.grace }
     }
 
     pub fn settings(&self) -> Settings {

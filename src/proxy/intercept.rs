@@ -49,7 +49,7 @@ pub struct Args {
     skip_outbound_networks: Vec<IpNet>,
 }
 
-fn network(text: &str) -> Result<IpNet, &'static str> {
+pub fn network(text: &str) -> Result<IpNet, &'static str> {
     text.parse()
         .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
         .map_err(|_| "write a network or an address, as in 10.0.0.0/8")

@@ -1,13 +1,19 @@
-//! Logs to standard error through a queue. When its reader is too slow, lines are dropped and counted.
+//! The log on standard error, and the access log. Both go through a [`Spool`].
 
+use std::fs::File;
 use std::io::{self, IsTerminal, Write};
-use std::sync::mpsc::{SyncSender, sync_channel};
-use std::time::Duration;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::Path;
 
+use anyhow::Context;
 use prometheus::IntCounter;
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
 
-/// Lines that may wait for the reader.
-const QUEUE: usize = 4096;
+use crate::load::shown;
+use crate::spool::Spool;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {
@@ -15,21 +21,21 @@ pub enum LogFormat {
     Json,
 }
 
-enum Job {
-    Write(Vec<u8>),
-    Confirm(SyncSender<()>),
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogLevel {
+    Error,
+    #[value(alias = "warning")]
+    Warn,
+    Info,
+    Debug,
 }
 
-#[derive(Clone)]
-struct Queue {
-    jobs: SyncSender<Job>,
-    dropped: IntCounter,
-}
+struct Lines(Spool);
 
-impl Write for Queue {
+impl Write for Lines {
     /// The formatter hands over a whole line at a time.
     fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        self.jobs.try_send(Job::Write(line.to_vec())).unwrap_or_else(|_| self.dropped.inc());
+        self.0.push(line.to_vec());
         Ok(line.len())
     }
 
@@ -39,38 +45,46 @@ impl Write for Queue {
 }
 
 /// Waits a moment, when dropped, for the lines that are queued.
-pub struct Log(SyncSender<Job>);
+pub struct Log(Spool);
 
 pub fn start(format: Option<LogFormat>, dropped: IntCounter) -> anyhow::Result<Log> {
-    let (jobs, waiting) = sync_channel(QUEUE);
-    std::thread::Builder::new().name("log".into()).spawn(move || {
-        for job in waiting {
-            match job {
-                Job::Write(line) => drop(io::stderr().write_all(&line)),
-                Job::Confirm(confirm) => drop(confirm.send(())),
-            }
-        }
-    })?;
-    let queue = Queue { jobs: jobs.clone(), dropped };
-    let builder = tracing_subscriber::fmt()
-        .with_writer(move || queue.clone())
-        .with_target(false)
-        .with_max_level(tracing::Level::INFO);
+    start_at(LogLevel::Info, format, dropped)
+}
+
+pub fn start_at(level: LogLevel, format: Option<LogFormat>, dropped: IntCounter) -> anyhow::Result<Log> {
+    let spool = Spool::to("log", dropped, io::stderr())?;
+    let level = match level {
+        LogLevel::Error => Level::ERROR,
+        LogLevel::Warn => Level::WARN,
+        LogLevel::Info => Level::INFO,
+        LogLevel::Debug => Level::DEBUG,
+    };
+    // The debug lines of libraries hold headers, and so values.
+    let sources = Targets::new().with_target("safenom", level).with_default(level.min(Level::INFO));
+    let lines = spool.clone();
+    let layer = tracing_subscriber::fmt().with_writer(move || Lines(lines.clone()));
+    let layer = layer.with_target(false).with_max_level(level);
     match format.unwrap_or(if io::stderr().is_terminal() { LogFormat::Text } else { LogFormat::Json }) {
-        LogFormat::Text => builder.try_init(),
+        LogFormat::Text => layer.finish().with(sources).try_init()?,
         LogFormat::Json => {
-            builder.json().flatten_event(true).with_current_span(false).with_span_list(false).try_init()
+            let layer = layer.json().flatten_event(true).with_current_span(false).with_span_list(false);
+            layer.finish().with(sources).try_init()?;
         }
     }
-    .map_err(anyhow::Error::from_boxed)?;
-    Ok(Log(jobs))
+    Ok(Log(spool))
 }
 
 impl Drop for Log {
     fn drop(&mut self) {
-        let (confirm, confirmed) = sync_channel(1);
-        if self.0.try_send(Job::Confirm(confirm)).is_ok() {
-            let _ = confirmed.recv_timeout(Duration::from_secs(1));
-        }
+        self.0.flush();
     }
+}
+
+pub fn open_access_log(path: &Path, dropped: IntCounter) -> anyhow::Result<Spool> {
+    if path == Path::new("-") {
+        return Ok(Spool::to("access-log", dropped, io::stdout())?);
+    }
+    let file = File::options().append(true).create(true).mode(0o640).open(path);
+    let file = file.with_context(|| format!("--access-log: cannot write to {}", shown(path)))?;
+    Ok(Spool::to("access-log", dropped, file)?)
 }

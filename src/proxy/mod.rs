@@ -3,7 +3,7 @@
 mod admin;
 mod files;
 pub mod flags;
-mod intercept;
+pub mod intercept;
 pub mod logging;
 pub mod watch;
 
@@ -18,15 +18,19 @@ use clap::Parser;
 use tokio::signal::unix::{SignalKind, signal};
 
 pub use self::admin::Admin;
+use self::admin::Quit;
 use self::files::Loader;
 use self::flags::{Command, Flags};
+use self::logging::LogFormat;
 use crate::extract::capture::Capturer;
 use crate::metrics::Metrics;
 use crate::monitor::Monitor;
 use crate::monitor::recorder::Recorder;
+use crate::net::access_log::AccessLog;
+use crate::net::dial::{AdminCalls, Dialer};
 use crate::net::drain::Drain;
-use crate::net::forward::{Dialer, Upstreams};
 use crate::net::listen::{bind, bind_twin};
+use crate::net::route::Upstreams;
 use crate::net::{Direction, Server};
 
 /// Runs the sidecar with the command line `args`, program name first.
@@ -50,7 +54,7 @@ pub fn report(error: &anyhow::Error) -> ExitCode {
 
 fn run(flags: Flags) -> anyhow::Result<()> {
     let (flags, metrics) = (Arc::new(flags), Arc::new(Metrics::new()?));
-    let log = logging::start(flags.log_format, metrics.dropped_log_lines.clone())?;
+    let log = logging::start_at(flags.log_level, flags.log_format, metrics.dropped_log_lines.clone())?;
     raise_descriptor_limit();
 
     if let Some(rules) = &flags.await_rules {
@@ -83,19 +87,17 @@ fn run(flags: Flags) -> anyhow::Result<()> {
     let (ingress_address, egress_address) = (address_of(&ingress)?, address_of(&egress)?);
     flags.check_loop(ingress_address)?;
 
-    let drain = Arc::new(Drain::default());
-    let server = Arc::new(server(
-        &flags,
-        monitor.clone(),
-        Dialer {
-            timeout: flags.connect_timeout,
-            tls: tls.clone(),
-            egress: egress_address,
-            has_twins: flags.transparent,
-        },
-        &metrics,
-        &drain,
-    ));
+    let own_calls = Arc::new(AdminCalls::new(address_of(&admin)?.map_or(0, |admin| admin.port())));
+    let quit = Arc::new(Quit { own_calls: own_calls.clone(), ..Quit::default() });
+    let dialer = Dialer {
+        timeout: flags.connect_timeout,
+        tls: tls.clone(),
+        egress: egress_address,
+        has_twins: flags.transparent,
+        admin_calls: own_calls,
+    };
+    let server = Arc::new(server(&flags, monitor.clone(), dialer, &metrics)?);
+    let drain = &server.drain;
     let reloads = loader.into_reloads(monitor, tls);
     let runtime = match flags.workers {
         1 => tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(32).build(),
@@ -120,20 +122,28 @@ fn run(flags: Flags) -> anyhow::Result<()> {
                 tokio::spawn(probe.clone().serve(tokio::net::TcpListener::from_std(listener)?));
             }
         }
-        tokio::spawn(server.upstreams.clone().sweep(flags.idle_timeout));
         let (shown, stopping) = (metrics.clone(), drain.clone());
         Admin {
             metrics: Box::new(move || shown.render()),
             is_ready: Box::new(move || !stopping.has_begun()),
+            quit: quit.clone(),
         }
         .start(admin)?;
         announce(&listening, policies, has_key);
-        stop.await;
-        finish(&drain, &metrics, flags.grace).await;
+        tokio::select! {
+            () = stop => {}
+            () = quit.asked.notified() => {}
+        }
+        finish(drain, &metrics, flags.grace).await;
         anyhow::Ok(())
     });
     runtime.shutdown_timeout(Duration::from_millis(100));
-    recorder.iter().for_each(Recorder::flush);
+    if let Some(recorder) = &recorder {
+        recorder.flush();
+    }
+    if let Some(access_log) = &server.access_log {
+        access_log.lines.flush();
+    }
     drop(log);
     result
 }
@@ -143,20 +153,29 @@ fn server(
     monitor: Arc<Monitor>,
     dialer: Dialer,
     metrics: &Arc<Metrics>,
-    drain: &Arc<Drain>,
-) -> Server<Arc<Monitor>> {
-    Server {
-        stack: monitor,
-        upstreams: Arc::new(Upstreams::new(dialer, flags.route.clone(), flags.tls_to.clone())),
+) -> anyhow::Result<Server> {
+    let open = |path| logging::open_access_log(path, metrics.dropped_log_lines.clone());
+    let is_json = flags.log_format == Some(LogFormat::Json);
+    Ok(Server {
+        stack: Box::new(monitor),
+        upstreams: Arc::new(Upstreams { dialer, routes: flags.route.clone(), tls_to: flags.tls_to.clone() }),
         service: flags.upstream.clone(),
         is_transparent: flags.transparent,
+        forwarded_for: flags.forwarded_for,
+        access_log: flags
+            .access_log
+            .as_deref()
+            .map(open)
+            .transpose()?
+            .map(|lines| AccessLog { lines, is_json }),
         timeouts: flags.timeouts(),
         max_connections: flags.max_connections as usize,
         max_streams: flags.max_streams,
         max_resets: flags.max_resets as usize,
+        probes: Default::default(),
         metrics: metrics.clone(),
-        drain: drain.clone(),
-    }
+        drain: Arc::default(),
+    })
 }
 
 fn announce(listening: &[(&str, Option<SocketAddr>)], policies: usize, has_key: bool) {
@@ -182,18 +201,21 @@ pub fn stop_signal() -> std::io::Result<impl Future<Output = ()>> {
     })
 }
 
-/// Lets what is in flight finish, for `grace` at most. A second signal ends the wait.
+/// Serves on until nothing is in flight and no client has come for a while, for `grace` at most. A second signal ends the wait.
 async fn finish(drain: &Drain, metrics: &Metrics, grace: Duration) {
     tracing::info!("stopping");
     drain.begin();
+    let gauges =
+        [&metrics.traffic.ingress.in_flight, &metrics.traffic.egress.in_flight, &metrics.held_requests];
+    let is_busy = || drain.is_busy() || gauges.iter().any(|gauge| gauge.get() > 0);
     let idle = async {
-        while !drain.is_idle() || metrics.traffic.egress.in_flight.get() + metrics.held_requests.get() > 0 {
+        while is_busy() || !drain.is_quiet() {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
     };
     let Ok(again) = stop_signal() else { return };
     tokio::select! {
-        result = tokio::time::timeout(grace, idle) => if result.is_err() {
+        result = tokio::time::timeout(grace, idle) => if result.is_err() && is_busy() {
             tracing::warn!("--grace has ended with requests in flight");
         },
         () = again => {}

@@ -4,6 +4,7 @@ pub mod carrier;
 mod codec;
 pub mod keys;
 pub mod seal;
+pub mod signed;
 pub mod state;
 pub mod taken;
 pub mod trace_id;

@@ -51,10 +51,11 @@ fn after_a_call_that_died_or_was_given_up_checking_goes_on() {
             if gives_up {
                 drop(caller);
                 assert!(at_db.connection.is_closed());
+                drop(at_db);
                 wait_for("the call to end", || rig.sidecar.metric("requests_in_flight", &["egress"]) == 0);
             } else {
                 drop(at_db);
-                assert_eq!(caller.read().status(), 502);
+                assert!(caller.is_closed());
             }
             if books {
                 assert_eq!(rig.refusal(&pending.call("GET http://db/book")), "after_abort");
@@ -111,23 +112,24 @@ fn an_answer_with_a_call_in_flight_is_checked_against_what_has_returned() {
 #[test]
 fn calls_are_still_checked_after_the_client_hangs_up() {
     let rig = Rig::start(OWN_ROWS, "--grace 1h");
-    for resets in [false, true] {
-        let (client, pending) = rig.begin(&front("ann"));
+    for (resets, leaks) in [(false, false), (false, true), (true, false), (true, true)] {
+        let (client, mut pending) = rig.begin(&front("ann"));
         if resets {
             client.reset()
         } else {
             drop(client)
         }
-        wait_for("the hang-up to be seen", || rig.sidecar.metric("open_connections", &["ingress"]) == 0);
+        assert!(pending.connection.is_closed());
         rig.call(&read_for(&pending, "ann"));
-        if resets {
+        if leaks {
             assert_eq!(rig.refusal(&read_for(&pending, "bob")), "not_equal");
         }
         assert_eq!(rig.sidecar.metric("held_requests", &[]), 1);
         pending.ok();
         rig.sidecar.wait_until_nothing_is_held();
     }
-    assert_eq!(rig.sidecar.verdicts(), ["cancelled", "violated"]);
+    // A close looks like a half-close, so that answer was judged and sent.
+    assert_eq!(rig.sidecar.verdicts(), ["cancelled", "satisfied", "violated", "violated"]);
 }
 
 #[test]

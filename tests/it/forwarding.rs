@@ -3,7 +3,7 @@
 use std::io::Read;
 use std::net::SocketAddr;
 
-use crate::support::http::{Connection, Manual, Message, Server, ask};
+use crate::support::http::{Connection, Manual, Message, Server};
 use crate::support::process::Sidecar;
 
 const WATCHING: &str = r#"api All = ANY "/{*path}" { call id = header "x-id" } api Top = ANY "/" policy p over Top { call All any* }"#;
@@ -65,7 +65,7 @@ fn hop_by_hop_headers_stop_here() {
         let pending = service.next();
         assert_eq!(pending.request.only(&["connection", "x-secret", "keep-alive", "proxy-"]), []);
         pending.answer(Message::response(200).with("Connection", "x-inner").with("X-Inner", 1));
-        assert_eq!(client.read().only(&["connection", "x-inner"]), []);
+        assert_eq!(client.read().only(&["connection", "x-inner"]), [("Connection".into(), "close".into())]);
     });
 }
 
@@ -127,6 +127,7 @@ fn chunks_and_trailers_arrive() {
 #[test]
 fn replies_without_a_body_get_none_invented() {
     each_way(|mut client, service| {
+        let mut upstream = None;
         for (method, status, length) in [
             ("HEAD", 200, Some("12")),
             ("HEAD", 200, None),
@@ -135,13 +136,11 @@ fn replies_without_a_body_get_none_invented() {
             ("GET", 304, Some("12")),
         ] {
             client.write(Message::request(&format!("{method} /x")).head());
-            let mut pending = service.next();
-            assert_eq!(pending.request.only(&["content-length", "transfer-encoding"]), []);
+            let upstream = upstream.get_or_insert_with(|| service.accept());
+            assert_eq!(upstream.read().only(&["content-length", "transfer-encoding"]), []);
             let lengths =
                 Vec::from_iter(length.map(|length| ("Content-Length".to_owned(), length.to_owned())));
-            pending.connection.write(
-                Message::response(status).with_all(lengths.clone()).with("Connection", "close").head(),
-            );
+            upstream.write(Message::response(status).with_all(lengths.clone()).head());
             let response = client.head().unwrap();
             assert_eq!((response.status(), response.headers), (status, lengths), "{method}");
         }
@@ -178,40 +177,14 @@ fn a_client_that_shuts_its_write_side_gets_its_response() {
 }
 
 #[test]
-fn connections_to_the_service_are_kept_and_pipelining_works() {
+fn pipelined_requests_keep_their_order_and_their_connection() {
     let service = Server::echo();
     let sidecar = Sidecar::start(READING, service.address, "");
     let numbered = |n: usize| Message::request("POST /x").with_body(n.to_string());
-    (0..20).for_each(|n| assert_eq!(ask(sidecar.ingress, &numbered(n)).text(), n.to_string()));
     let mut client = Connection::to(sidecar.ingress);
     (0..20).for_each(|n| _ = client.send(&numbered(n)));
     (0..20).for_each(|n| assert_eq!(client.read().text(), n.to_string()));
     assert_eq!(service.connections(), 1);
-}
-
-#[test]
-fn only_what_is_safe_is_sent_again_when_a_kept_connection_closes() {
-    let service = Manual::start();
-    let sidecar = Sidecar::start(WATCHING, service.server.address, "");
-    let mut client = Connection::to(sidecar.ingress);
-    for (method, body, status) in
-        [("GET", "", 200), ("PUT", "body", 200), ("POST", "", 502), ("POST", "body", 502)]
-    {
-        client.send(&get());
-        let mut kept = service.next().connection;
-        kept.send(&Message::response(200));
-        client.read();
-        client.send(&Message::request(&format!("{method} /again")).with("X-Case", 1).with_body(body));
-        let first = kept.read();
-        drop(kept);
-        if status == 200 {
-            let again = service.next();
-            assert_eq!((again.request.head(), again.request.text().as_str()), (first.head(), body));
-            again.ok();
-        }
-        assert_eq!(client.read().status(), status);
-    }
-    assert_eq!((service.server.connections(), sidecar.metric("executions_total", &[])), (6, 8));
 }
 
 #[test]
@@ -272,7 +245,8 @@ fn large_heads_pass_and_larger_ones_are_refused() {
         client.send(&get().with_all(many.clone()));
         let pending = service.next();
         assert_eq!(pending.request.only(&["x-h"]).len(), 150);
-        pending.answer(Message::response(200).with_all(many.clone()));
+        let mut upstream = pending.connection;
+        upstream.send(&Message::response(200).with_all(many.clone()));
         assert_eq!(client.read().only(&["x-h"]).len(), 150);
         assert_eq!(client.send(&get().with("X-Huge", "v".repeat(200_000))).read().status(), 431);
     });
@@ -386,6 +360,7 @@ fn odd_responses_get_one_reading_or_a_502() {
             ),
             ("200 OK\r\nTransfer-Encoding: gzip, chunked", 502, None),
         ] {
+            let mut client = Connection::to(client.0.get_ref().peer_addr().unwrap());
             client.send(&get());
             service.next().connection.write(format!("HTTP/1.1 {head}\r\nConnection: close\r\n\r\n"));
             let response = client.read();

@@ -36,6 +36,29 @@ fn the_handle_goes_first_and_leaves_no_trace() {
 }
 
 #[test]
+fn a_signed_header_leaves_egress_as_it_was_signed_and_ingress_believes_no_signature() {
+    let rig = Rig::start(OWN_ROWS, "");
+    for (query, name, signature) in [
+        ("", "Authorization", "AWS4-HMAC-SHA256 Credential=a/b, SignedHeaders=baggage;host, Signature=00"),
+        ("", "Signature-Input", r#"one=("@method"), two=("@path" "baggage";sf);created=1"#),
+        ("", "Signature", r#"keyId="k",headers="(request-target) baggage",signature="AA==""#),
+        ("?X-Amz-SignedHeaders=baggage%3Bhost&X-Amz-Signature=00", "X-Unsigned", "headers=tracestate"),
+    ] {
+        let (_client, pending) = rig.begin(&front("ann").with("baggage", "a=1").with(name, signature));
+        let carriers = pending.request.only(&["baggage", "tracestate"]);
+        let read = |owner| {
+            let request = Message::request(&format!("GET http://db/read{query}")).with("x-user", owner);
+            request.with_all(carriers.clone()).with(name, signature)
+        };
+        assert_eq!(
+            rig.call(&read("ann")).0.only(&["baggage", "tracestate"]),
+            pending.request.only(&["baggage"])
+        );
+        assert_eq!(rig.refusal(&read("bob")), "not_equal");
+    }
+}
+
+#[test]
 fn a_request_outside_any_execution_gets_no_header() {
     let rig = Rig::start(
         &OWN_ROWS.replace("own_rows", "own_rows when call Front(user != \"admin\")"),

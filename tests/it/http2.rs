@@ -34,8 +34,9 @@ struct Rig {
 }
 
 async fn client(address: SocketAddr) -> SendRequest<Bytes> {
-    let (client, connection) =
-        h2::client::handshake(TcpStream::connect(address).await.unwrap()).await.unwrap();
+    let tcp = TcpStream::connect(address).await.unwrap();
+    tcp.set_nodelay(true).unwrap();
+    let (client, connection) = h2::client::handshake(tcp).await.unwrap();
     // Closing the connection fails whatever waits on it, so that no test can hang.
     tokio::spawn(tokio::time::timeout(3 * DEADLINE, connection));
     client
@@ -181,7 +182,7 @@ async fn flow_control_reaches_from_the_client_to_the_service() {
     assert!((64 << 10..1 << 20).contains(&accepted), "{accepted}");
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn a_split_preface_is_detected_and_limits_are_announced() {
     let rig = Rig::start("--max-streams 7").await;
     let mut client = Connection::to(rig.sidecar.ingress);
@@ -197,7 +198,7 @@ async fn a_split_preface_is_detected_and_limits_are_announced() {
     );
 }
 
-#[tokio::test]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
 async fn a_flood_of_resets_ends_its_connection() {
     let rig = Rig::start("--max-resets 10").await;
     let mut frames = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0".to_vec();
@@ -254,6 +255,30 @@ async fn a_clients_content_type_does_not_choose_how_the_reply_is_judged() {
     rig.next().await.1.send_response(denied.body(()).unwrap(), true).unwrap();
     assert_eq!(response.await.unwrap().headers()["grpc-status"], "16");
     assert_eq!(rig.sidecar.verdicts(), ["aborted", "violated"]);
+}
+
+#[tokio::test]
+async fn informational_responses_are_passed_on() {
+    let mut rig = Rig::start("").await;
+    let (mut response, _) = rig.send("/web", true).await;
+    let (_request, mut respond) = rig.next().await;
+    respond
+        .send_informational(Response::builder().status(103).header("link", "</a>").body(()).unwrap())
+        .unwrap();
+    let hints = poll_fn(|cx| response.poll_informational(cx)).await.unwrap().unwrap();
+    assert_eq!((hints.status().as_u16(), hints.headers()["link"].as_bytes()), (103, &b"</a>"[..]));
+    respond.send_response(Response::new(()), true).unwrap();
+    assert_eq!(response.await.unwrap().status(), 200);
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn a_stream_that_h2_refuses_is_logged_and_counted() {
+    let rig = Rig::start("").await;
+    let mut client = Connection::to(rig.sidecar.ingress);
+    // A request with no method.
+    client.write(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0\0\0\x02\x01\x05\0\0\0\x01\x86\x84");
+    rig.sidecar.wait_for_log("refused a request", 1);
+    assert_eq!(rig.sidecar.metric("refused_requests_total", &[]), 1);
 }
 
 #[tokio::test]

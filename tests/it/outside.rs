@@ -15,9 +15,9 @@ fn pytest(files: &[&str]) {
 }
 
 #[test]
-#[ignore = "needs curl, h2load, nginx and Python's websockets"]
+#[ignore = "needs root, curl, h2load, nginx, tinyproxy, and Python's grpcio and websockets"]
 fn http_clients_and_servers() {
-    pytest(&["http_clients", "nginx", "websocket"]);
+    pytest(&["http_clients", "nginx", "websocket", "connections", "intercepted"]);
 }
 
 #[test]

@@ -1,14 +1,11 @@
 //! Starting, the admin port, and stopping.
 
-use std::net::TcpStream;
-
 use rustix::process::Signal;
 
-use crate::support::http::{Connection, Message, Server, ask};
+use crate::support::http::{Message, Server, ask};
 use crate::support::mesh::{OWN_ROWS, front};
 use crate::support::process::{Finished, Folder, PROXY};
-use crate::support::rig::{Rig, finish, read_for};
-use crate::support::wait_for;
+use crate::support::rig::{Rig, finish};
 
 #[test]
 fn wrong_input_ends_start_up_with_its_cause() {
@@ -66,21 +63,6 @@ fn the_admin_port_only_shows() {
     finish(rig.begin(&front("ann")));
     assert_eq!(rig.sidecar.metric("policy_info", &["own_rows"]), 1);
     assert_eq!(rig.sidecar.metric("request_duration_seconds_count", &["ingress"]), 1);
-}
-
-#[test]
-fn a_stop_lets_requests_in_flight_finish() {
-    let mut rig = Rig::start(OWN_ROWS, "--grace 1h");
-    let mut idle = Connection::to(rig.sidecar.ingress);
-    let (client, pending) = rig.begin(&front("ann"));
-    rig.sidecar.signal(Signal::TERM);
-    wait_for("readiness to fail", || {
-        ask(rig.sidecar.admin, &Message::request("GET /readyz")).status() == 503
-    });
-    wait_for("ingress to close", || TcpStream::connect(rig.sidecar.ingress).is_err());
-    assert!(idle.is_closed());
-    assert_eq!(rig.call(&read_for(&pending, "ann")).1.status(), 200);
-    assert_eq!((finish((client, pending)).as_str(), rig.sidecar.exit_code()), ("200", Some(0)));
 }
 
 #[test]

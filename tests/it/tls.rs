@@ -3,12 +3,15 @@
 use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair, date_time_ymd};
+use rustls::pki_types::CertificateDer;
+use rustls::pki_types::pem::PemObject;
 
 use crate::support::http::{Connection, Message, Server, ask};
 use crate::support::mesh::{OWN_ROWS, read};
 use crate::support::process::{Finished, Folder, PROXY, Sidecar};
 use crate::support::wait_for;
 
+const CLIENT_CERT: &str = "x-forwarded-client-cert";
 const FLAGS: &str = "--tls-cert cert.pem --tls-key key.pem --tls-ca ca.pem";
 
 struct Authority(CertifiedIssuer<'static, KeyPair>);
@@ -61,6 +64,20 @@ fn strict_takes_only_tls_and_permissive_takes_both() {
         assert_eq!(tunnel.send(&read("ann")).read().status(), 200);
         assert_eq!(Connection::to(callee.ingress).send(&read("ann")).try_read().is_some(), takes_clear_text);
     }
+}
+
+#[test]
+fn forwarded_for_names_only_a_verified_certificate() {
+    let authority = Authority::new("mesh");
+    let service =
+        Server::answering(|request| Message::response(200).with_body(request.all(CLIENT_CERT).concat()));
+    let callee = callee(authority.folder("db"), &service, "--forwarded-for");
+    let caller = caller(authority.folder("shop"), callee.ingress);
+    let claiming = Message::request("GET http://db/read").with(CLIENT_CERT, "DNS=admin");
+    let certificate = CertificateDer::from_pem_file(caller.folder.path("cert.pem")).unwrap();
+    let hash = hex::encode(ring::digest::digest(&ring::digest::SHA256, &certificate));
+    assert_eq!(ask(caller.egress, &claiming).text(), format!("Hash={hash};DNS=shop"));
+    assert_eq!(ask(callee.ingress, &claiming).text(), "");
 }
 
 #[test]

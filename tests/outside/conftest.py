@@ -106,7 +106,9 @@ def sidecar(spawn, tmp_path):
     key = tmp_path / "mesh.key"
     key.write_text(os.urandom(32).hex())
 
-    def start(policy, *flags):
+    started = []
+
+    def start(policy, *flags, **options):
         if isinstance(policy, str):
             path = tmp_path / f"{os.urandom(4).hex()}.snom"
             path.write_text(policy)
@@ -114,6 +116,10 @@ def sidecar(spawn, tmp_path):
         defaults = {f"SAFENOM_{listener}": "127.0.0.1:0" for listener in ("LISTEN", "EGRESS", "ADMIN")}
         defaults |= {"SAFENOM_KEY_FILE": str(key), "SAFENOM_GRACE": "1s"}
         command = [BINARIES / "safenom-proxy", "--policy", policy, *flags]
-        return Sidecar(spawn(command, env=defaults, stderr=subprocess.PIPE, text=True))
+        started.append(spawn(command, env=defaults, stderr=subprocess.PIPE, text=True, **options))
+        return Sidecar(started[-1])
 
-    return start
+    yield start
+    # An orderly stop would wait for clients that may still come.
+    for process in started:
+        process.kill()

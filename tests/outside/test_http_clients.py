@@ -75,11 +75,11 @@ def assert_profiles_are_watched(chain, get, version, onward):
 
 
 @every_way
-@pytest.mark.parametrize(("option", "version"), [("--http1.0", "1"), ("--http1.1", "1.1"), ("--http2", "1.1")])
+@pytest.mark.parametrize(("option", "version"), [("--http1.0", "1.0"), ("--http1.1", "1.1"), ("--http2", "1.1")])
 def test_curl_over_http_1(sidecar, nginx, way, option, version):
     # In clear text, --http2 is only an offer to upgrade, which the sidecar drops.
     chain = Chain(sidecar, way, POLICY, "shop", nginx(PROFILES))
-    assert_profiles_are_watched(chain, lambda path: fetch(chain, path, option), version, "HTTP/1.1")
+    assert_profiles_are_watched(chain, lambda path: fetch(chain, path, option), "1.1", f"HTTP/{version}")
 
 
 @pytest.mark.parametrize("way", ["ingress", "authority", "connect"])
@@ -89,7 +89,7 @@ def test_curl_with_prior_knowledge_of_http_2(sidecar, nginx, way):
 
 
 @pytest.mark.parametrize("ingress", ["permissive", "strict"])
-@pytest.mark.parametrize(("option", "version"), [("--http1.0", "1"), ("--http1.1", "1.1"), ("--http2", "2")])
+@pytest.mark.parametrize(("option", "version"), [("--http1.0", "1.1"), ("--http1.1", "1.1"), ("--http2", "2")])
 def test_curl_over_tls(sidecar, nginx, tmp_path, ingress, option, version):
     authority = Authority(tmp_path / "mesh")
     port = nginx(PROFILES, http2=version == "2")
@@ -98,7 +98,7 @@ def test_curl_over_tls(sidecar, nginx, tmp_path, ingress, option, version):
     if ingress == "strict":
         cert, key = authority.issue("client")
         options += ["--cert", cert, "--key", key]
-    onward = "HTTP/2.0" if version == "2" else "HTTP/1.1"
+    onward = "HTTP/2.0" if version == "2" else option.replace("--http", "HTTP/")
     assert_profiles_are_watched(chain, lambda path: curl(f"https://shop{path}", *options), version, onward)
 
 

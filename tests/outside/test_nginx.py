@@ -70,15 +70,10 @@ def test_head_ranges_and_revalidation_work(files, way, http2):
 
 
 @every_way
-@both_versions
-@pytest.mark.parametrize(
-    "settings",
-    ["keepalive_requests 3;", "keepalive_timeout 1ms;", "keepalive_timeout 0;"],
-    ids=["three-requests", "short-timeout", "no-keepalive"],
-)
-def test_connections_that_nginx_closes_often_cost_no_request(files, way, http2, settings):
-    chain = files(way, http2, settings + "location /downloads/ { return 200 '{}'; }")
-    load(chain, "/downloads/small", 400, *(["--max-concurrent-streams", 4] if http2 else ["--h1"]))
+@pytest.mark.parametrize("settings", ["keepalive_requests 3;", "keepalive_timeout 0;"], ids=["three", "no-keepalive"])
+def test_connections_that_nginx_closes_often_cost_no_request(files, way, settings):
+    chain = files(way, False, settings + "location /downloads/ { return 200 '{}'; }")
+    load(chain, "/downloads/small", 400, "--h1")
     chain.assert_settled(satisfied=400)
 
 

@@ -184,6 +184,14 @@ impl Apis {
         self[found.api].routes[found.route as usize].grpc
     }
 
+    /// The path of the route that recognised the request, as in `/users/{id}`.
+    pub fn route_path(&self, found: Recognised) -> String {
+        let text = self[found.api].routes[found.route as usize].canonical();
+        percent_encoding::percent_decode_str(text.find('/').map_or("/", |start| &text[start..]))
+            .decode_utf8_lossy()
+            .into_owned()
+    }
+
     /// What `{name}` stands for in a `path` that was recognised as `found`.
     pub fn path_value<'p>(&self, found: Recognised, name: &str, path: &'p str) -> crate::Value<'p> {
         let route = &self[found.api].routes[found.route as usize];

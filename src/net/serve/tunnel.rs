@@ -1,146 +1,131 @@
-//! Connections that stop being plain HTTP: after a 101, and after `CONNECT`.
+//! Connections that may carry anything: redirected ones, and those after `CONNECT` or a 101.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
-use tokio::io::{AsyncRead, AsyncWrite, copy_bidirectional_with_sizes};
+use tokio::io::copy_bidirectional_with_sizes;
 use tokio::time::timeout;
 
-use super::{Server, Stack};
-use crate::net::dial::Target;
-use crate::net::downstream::Downstream;
-use crate::net::forward::{Forward, Route};
-use crate::net::sniff::{Protocol, sniff};
+use super::{Opened, Opening};
+use crate::net::Direction;
+use crate::net::route::Way;
+use crate::net::session::Session;
+use crate::net::sniff::{Expected, Protocol, starts_with_settings};
 use crate::net::stream::Stream;
-use crate::net::upstream::Upstream;
-use crate::net::{Direction, Peer};
 
-/// A tunnel has no time-out, so the kernel is asked after this much silence whether its peers still exist.
-pub const KEEP_ALIVE: Duration = Duration::from_secs(120);
+/// How long a service gets to greet a client that has shut its write side without a word.
 const GREETING_WAIT: Duration = Duration::from_secs(1);
+/// How long it gets to go on after bytes that could still become HTTP's.
+const GREETING_PAUSE: Duration = Duration::from_millis(200);
+/// How long the client of a destination that is down gets to show that it speaks HTTP and can be told so.
+const WAIT_WHEN_DOWN: Duration = Duration::from_secs(1);
 const BUFFER: usize = 16 << 10;
 
-pub enum Tunnel {
-    /// The service has switched protocols.
-    Upgraded(OnUpgrade),
-    /// `CONNECT` has succeeded. What the client sends now decides whether it is monitored.
-    Connected { service: Stream, target: Target, peer: Peer },
+/// An HTTP/1 connection whose last response has agreed to carry something else.
+pub struct Tunnel {
+    pub session: Session,
+    pub client: Stream,
+    pub service: Stream,
+    /// After `CONNECT`, its authority and the way there. `None` after a 101.
+    pub connected: Option<(Arc<str>, Way)>,
 }
 
 impl Tunnel {
-    pub async fn run<S: Stack>(self, client: OnUpgrade, server: Arc<Server<S>>) -> Option<()> {
-        let mut client = take_back(client, Downstream::into_stream).await?;
-        let (service, target, peer) = match self {
-            Tunnel::Upgraded(service) => {
-                return splice(client, take_back(service, |io: Upstream| io.stream).await?).await;
-            }
-            Tunnel::Connected { service, target, peer } => (service, target, peer),
+    /// Gives the connection back if it turns out to carry HTTP.
+    pub(super) async fn run(self: Box<Self>) -> Option<Box<Opened>> {
+        let Tunnel { session: Session { server, mut peer, .. }, client, service, connected } = *self;
+        let Some((authority, way)) = connected else {
+            let _busy = (peer.direction == Direction::Ingress).then(|| server.drain.busy());
+            splice(client, service).await;
+            return None;
         };
-        let protocol = server.protocol_between(&mut client, &service, peer.direction).await?;
-        server.carry((client, protocol), (Some(service), Route::Fixed(target)), peer).await
+        peer.tunnel = Some(authority);
+        let mut opening = Opening::new(server, client, peer, way);
+        *opening.session.route.opened.get_mut() = Some(Ok(service));
+        let protocol = opening.protocol(opening.anything()).await?;
+        opening.carry(protocol).await
     }
 }
 
-impl<S: Stack> Server<S> {
-    /// Finds out what is spoken, whichever side speaks first.
-    pub(super) async fn protocol_between(
-        &self,
-        client: &mut Stream,
-        service: &Stream,
-        direction: Direction,
-    ) -> Option<Protocol> {
-        let who_speaks = async {
-            tokio::select! {
+impl Opening {
+    pub(super) fn anything(&self) -> Expected {
+        match self.session.peer.direction {
+            Direction::Ingress => Expected::AnythingAtIngress,
+            Direction::Egress => Expected::AnythingAtEgress,
+        }
+    }
+
+    /// `None` when either side closes before anything is said, as a TCP probe does.
+    pub(super) async fn client_speaks_first(&mut self, expected: Expected) -> Option<bool> {
+        let client = &mut self.client;
+        let speaks = async { !client.buffer.is_empty() || client.fill().await.is_ok() };
+        match self.session.route.opened.get_mut().as_mut().filter(|_| expected != Expected::OnlyHttp) {
+            None => speaks.await.then_some(true),
+            Some(Err(_)) => timeout(WAIT_WHEN_DOWN, speaks).await.ok()?.then_some(true),
+            Some(Ok(service)) => tokio::select! {
                 biased;
-                spoke = first_byte(client) => match spoke {
+                spoke = speaks => match spoke {
                     true => Some(true),
-                    // It may have shut only its write side, and be waiting for a greeting.
                     false => timeout(GREETING_WAIT, greets(service)).await.ok()?.then_some(false),
                 },
                 greeted = greets(service) => greeted.then_some(false),
-            }
-        };
-        match self.while_idle(direction, who_speaks).await?? {
-            true => timeout(self.timeouts.head, sniff(client, false)).await.ok()?.ok(),
-            false => Some(Protocol::Other),
+            },
         }
     }
 
-    /// Monitors HTTP, and passes anything else on as bytes.
-    pub(super) async fn carry(
-        self: Arc<Self>,
-        (client, protocol): (Stream, Protocol),
-        (service, route): (Option<Stream>, Route),
-        peer: Peer,
-    ) -> Option<()> {
+    /// Gives HTTP back to be monitored, and passes anything else on as bytes.
+    pub(super) async fn carry(mut self, protocol: Protocol) -> Option<Box<Opened>> {
         if let Protocol::Http1 | Protocol::Http2 = protocol {
-            let forward = Forward::new(self.upstreams.clone(), route, service);
-            self.http(client, protocol, peer, forward).await;
-            return Some(());
+            return Some(self.into_http(protocol));
         }
-        let needs_tls = match &route {
-            Route::Fixed(target) => target.tls_name.is_some(),
-            Route::Pinned(address) => self.upstreams.target_at(address.clone(), "").tls_name.is_some(),
-            Route::ByHost => false,
-        };
-        if needs_tls && protocol == Protocol::Other {
-            tracing::warn!(
-                destination = peer.tunnel.as_deref(),
-                "refused clear text that is not HTTP to a --tls-to host"
-            );
+        let Session { server, peer, route } = &mut self.session;
+        if protocol == Protocol::Other && route.target("").is_ok_and(|target| target.tls_name.is_some()) {
+            let destination = peer.tunnel.as_deref();
+            tracing::warn!(destination, "refused clear text that is not HTTP to a --tls-to host");
             return None;
         }
-        let service = service?;
-        self.metrics.traffic.of(peer.direction).opaque.inc();
-        splice(client, service).await
+        let Some(Ok(service)) = route.opened.get_mut().take() else {
+            self.client.reset();
+            return None;
+        };
+        server.metrics.traffic.of(peer.direction).opaque.inc();
+        let _busy = (peer.direction == Direction::Ingress).then(|| server.drain.busy());
+        splice(self.client, service).await;
+        None
     }
-}
-
-/// The stream that hyper has given up, with what it had already read.
-async fn take_back<Io>(upgrade: OnUpgrade, unwrap: fn(Io) -> Stream) -> Option<Stream>
-where
-    Io: AsyncRead + AsyncWrite + Unpin + 'static,
-{
-    let parts = upgrade.await.ok()?.downcast::<TokioIo<Io>>().ok()?;
-    let mut stream = unwrap(parts.io.into_inner());
-    stream.unread(&parts.read_buf);
-    Some(stream)
-}
-
-/// `false` when the client closes without a word, as a TCP probe does.
-pub(super) async fn first_byte(client: &mut Stream) -> bool {
-    client.has_unread() || client.socket().peek(&mut [0]).await.is_ok_and(|len| len > 0)
 }
 
 /// Waits for the service to speak first, as MySQL and SMTP do. `false` when it closes instead.
 ///
 /// HTTP servers also speak unasked: HTTP/2 ones send their settings, and HTTP/1 ones a 408 to a slow
 /// client. Neither may turn the connection into bytes that nothing checks.
-async fn greets(service: &Stream) -> bool {
-    let mut space = [0; 9];
-    let mut pauses = 0..20;
+async fn greets(service: &mut Stream) -> bool {
     loop {
-        let Ok(len @ 1..) = service.socket().peek(&mut space).await else { return false };
-        match space.get(..len).unwrap_or_default() {
-            [0, _, _, 4, 0, 0, 0, 0, 0] => return std::future::pending().await,
-            start if start.starts_with(b"HTTP/") => return false,
-            start
-                if len < space.len()
-                    && (b"HTTP/".starts_with(start) || start.starts_with(&[0]))
-                    && pauses.next().is_some() =>
-            {
-                tokio::time::sleep(Duration::from_millis(10)).await;
+        let start = &service.buffer[..];
+        if starts_with_settings(start) {
+            // Its later frames stay with the kernel, which also keeps a close for when the client speaks.
+            return std::future::pending().await;
+        } else if start.starts_with(b"HTTP/") {
+            return false;
+        } else if start.is_empty() {
+            if service.fill().await.is_err() {
+                return false;
             }
-            _ => return true,
+        } else {
+            let may_become_http = start.len() < 9 && (b"HTTP/".starts_with(start) || start.starts_with(&[0]));
+            if !may_become_http || timeout(GREETING_PAUSE, service.fill()).await != Ok(Ok(())) {
+                return true;
+            }
         }
     }
 }
 
-/// Copies both ways, passing on a half-close.
-async fn splice(mut client: Stream, mut service: Stream) -> Option<()> {
-    client.keep_alive(KEEP_ALIVE);
-    service.keep_alive(KEEP_ALIVE);
-    copy_bidirectional_with_sizes(&mut client, &mut service, BUFFER, BUFFER).await.ok().map(drop)
+/// Copies both ways, passing on a half-close and a reset.
+async fn splice(mut client: Stream, mut service: Stream) {
+    client.keep_alive();
+    service.keep_alive();
+    if copy_bidirectional_with_sizes(&mut client, &mut service, BUFFER, BUFFER).await.is_err() {
+        client.reset();
+        service.reset();
+    }
 }
