@@ -6,12 +6,12 @@ import subprocess
 from itertools import product
 from pathlib import Path
 
-from . import compare, goals, paper, profile, soak
+from . import compare, connections, goals, paper, profile, soak
 from .lab import BINARIES, LOAD_CORE, ROOT, pinned, progress, uncache
 from .report import Report
 from .turns import Schedule
 
-PARTS = ("http", "grpc", "tls", "hop", "paper", "micro", "soak", "profile")
+PARTS = ("http", "grpc", "tls", "hop", "connections", "paper", "micro", "soak", "profile")
 
 parser = argparse.ArgumentParser(prog="bench/run", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"some of {', '.join(PARTS)}; all by default")
@@ -31,6 +31,9 @@ tables = {}
 for hop, tls, grpc in product((False, True), repeat=3):
     if ("hop" if hop else "tls" if tls else "grpc" if grpc else "http") in parts:
         tables[hop, tls, grpc] = compare.run(report, schedule, grpc=grpc, tls=tls, hop=hop)
+if "connections" in parts:
+    for tls in (False, True):
+        connections.run(report, schedule, tls=tls)
 if "paper" in parts:
     paper.sizes(report)
     paper.trees(report, schedule)

@@ -41,21 +41,43 @@ pub struct Args {
     /// End each HTTP/1 connection in the middle of a request
     #[arg(long)]
     hang_up: bool,
+    /// Open a new HTTP/1 connection for each request
+    #[arg(long)]
+    reconnect: bool,
 }
 
 trait Io: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Io for T {}
 
 enum Client {
-    Http { io: Box<dyn Io>, request: String, body: String, buffer: Vec<u8> },
-    Grpc { sender: h2::client::SendRequest<Bytes>, head: Box<http::Request<()>>, message: Bytes },
+    /// With `redial`, each request has a connection of its own.
+    Http {
+        io: Box<dyn Io>,
+        redial: Option<Dialer>,
+        request: String,
+        body: String,
+        buffer: Vec<u8>,
+    },
+    Grpc {
+        sender: h2::client::SendRequest<Bytes>,
+        head: Box<http::Request<()>>,
+        message: Bytes,
+    },
 }
 
-async fn connect(args: &Args) -> anyhow::Result<Box<dyn Io>> {
-    let tcp = TcpStream::connect(args.address).await?;
-    tcp.set_nodelay(true)?;
-    let Some(folder) = &args.tls else { return Ok(Box::new(tcp)) };
-    Ok(Box::new(connector(folder, args.grpc)?.connect("service".try_into()?, tcp).await?))
+#[derive(Clone)]
+struct Dialer {
+    address: SocketAddr,
+    tls: Option<tokio_rustls::TlsConnector>,
+}
+
+impl Dialer {
+    async fn connect(&self) -> anyhow::Result<Box<dyn Io>> {
+        let tcp = TcpStream::connect(self.address).await?;
+        tcp.set_nodelay(true)?;
+        let Some(tls) = &self.tls else { return Ok(Box::new(tcp)) };
+        Ok(Box::new(tls.connect("service".try_into()?, tcp).await?))
+    }
 }
 
 fn connector(folder: &Path, grpc: bool) -> anyhow::Result<tokio_rustls::TlsConnector> {
@@ -72,12 +94,15 @@ fn connector(folder: &Path, grpc: bool) -> anyhow::Result<tokio_rustls::TlsConne
         .with_safe_default_protocol_versions()?
         .with_root_certificates(roots)
         .with_client_auth_cert(chain, key)?;
+    // Proxies differ in whether they resume sessions, so each is asked for a whole handshake.
+    config.resumption = rustls::client::Resumption::disabled();
     config.alpn_protocols = vec![if grpc { "h2" } else { "http/1.1" }.into()];
     Ok(Arc::new(config).into())
 }
 
 async fn clients(args: &Args) -> anyhow::Result<Vec<Client>> {
-    let mut clients = Vec::new();
+    let tls = args.tls.as_deref().map(|folder| connector(folder, args.grpc)).transpose()?;
+    let (dialer, mut clients) = (Dialer { address: args.address, tls }, Vec::new());
     for number in 0..args.concurrency {
         let user = if args.user == "user" { format!("user{number:04}") } else { args.user.clone() };
         if !args.grpc {
@@ -86,7 +111,8 @@ async fn clients(args: &Args) -> anyhow::Result<Vec<Client>> {
                 args.path
             );
             clients.push(Client::Http {
-                io: connect(args).await?,
+                io: dialer.connect().await?,
+                redial: args.reconnect.then(|| dialer.clone()),
                 request,
                 body: format!("\"user\":\"{user}\"}}"),
                 buffer: Vec::new(),
@@ -96,7 +122,7 @@ async fn clients(args: &Args) -> anyhow::Result<Vec<Client>> {
         let sender = match clients.last() {
             Some(Client::Grpc { sender, .. }) if number % STREAMS_A_CONNECTION > 0 => sender.clone(),
             _ => {
-                let (sender, connection) = h2::client::handshake(connect(args).await?).await?;
+                let (sender, connection) = h2::client::handshake(dialer.connect().await?).await?;
                 tokio::spawn(connection);
                 sender
             }
@@ -121,7 +147,11 @@ impl Client {
     /// `true` for the right response and `false` for a refusal. Anything else is an error.
     async fn ask(&mut self) -> anyhow::Result<bool> {
         match self {
-            Client::Http { io, request, body, buffer } => {
+            Client::Http { io, redial, request, body, buffer } => {
+                if let Some(dialer) = redial {
+                    io.shutdown().await?;
+                    *io = dialer.connect().await?;
+                }
                 io.write_all(request.as_bytes()).await?;
                 buffer.clear();
                 while !buffer.ends_with(b"}") && !buffer.ends_with(b"}\n") {

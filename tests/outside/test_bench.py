@@ -19,11 +19,11 @@ def laboratory(monkeypatch):
 
 
 def test_every_comparison_gives_a_table_and_a_plot(spawn, tmp_path):
-    command = [sys.executable, "-m", "harness", "http", "grpc", "tls", "hop", "--out", tmp_path]
+    command = [sys.executable, "-m", "harness", "http", "grpc", "tls", "hop", "connections", "--out", tmp_path]
     env = {"PYTHONPATH": str(ROOT / "bench"), "BENCH_BINARIES": str(BINARIES)}
     assert spawn([*command, "--starts=1", "--rounds=1", "--seconds=0.01"], env).wait(timeout=300) == 0
     results = (tmp_path / "results.md").read_text()
-    assert results.count("| Envoy |") == results.count("| SafeNom, body policy |") == 8
+    assert results.count("| Envoy |") == results.count("| SafeNom, body policy |") == 10
     plots = [ElementTree.parse(plot).findall(".//{*}text") for plot in tmp_path.glob("*.svg")]
     assert ["Envoy" in (label.text for label in labels) for labels in plots] == [True] * 8
 
