@@ -7,7 +7,7 @@ use foldhash::{HashMap, HashSet};
 use policy_lang::{ApiId, Policy, Program, Recognised, Side};
 use prometheus::IntCounter;
 
-use crate::extract::BodyReader;
+use crate::extract::{FieldReader, Verifier};
 use crate::local::Local;
 use crate::metrics::{Metrics, Verdicts};
 
@@ -34,30 +34,41 @@ pub struct Rules {
     apis: Vec<ApiFacts>,
     policies: Vec<(NameHash, Verdicts)>,
     constants: HashSet<Box<[u8]>>,
+    /// One for each issuer.
+    pub verifiers: Vec<Arc<Verifier>>,
+    /// One for each field after a `where`.
+    #[allow(dead_code, reason = "the monitor does not use it yet")]
+    pub selectors: Vec<FieldReader>,
 }
 
 pub struct ApiFacts {
     pub name: NameHash,
     /// For an API that is in an alphabet and starts no execution.
     pub orphans: Option<IntCounter>,
-    call: BodyReader,
-    ret: BodyReader,
+    call: FieldReader,
+    ret: FieldReader,
 }
 
 impl ApiFacts {
-    pub fn reader(&self, side: Side) -> &BodyReader {
+    pub fn reader(&self, side: Side) -> &FieldReader {
         if side == Side::Call { &self.call } else { &self.ret }
     }
 }
 
 impl Rules {
-    fn new(program: Program, metrics: &Metrics) -> anyhow::Result<Rules> {
+    fn new(program: Program, earlier: Option<&Rules>, metrics: &Metrics) -> anyhow::Result<Rules> {
         let mut names = HashMap::default();
         for name in program.policies().iter().map(Policy::name) {
             if let Some(other) = names.insert(NameHash::of(name), name) {
                 bail!("the names of policies `{other}` and `{name}` have the same hash: rename one");
             }
         }
+        let known = earlier.map_or(&[][..], |earlier| &earlier.verifiers);
+        let issuers = program.apis().issuers().iter();
+        let verifiers =
+            issuers.map(|issuer| Verifier::new(issuer, known)).collect::<anyhow::Result<Vec<_>>>()?;
+        let selectors =
+            program.apis().selectors().iter().map(|field| FieldReader::for_selector(field, &verifiers));
         let facts = |api: Option<ApiId>| {
             let name = program.apis().name_of(api);
             let mut watchers =
@@ -65,7 +76,8 @@ impl Rules {
             let starts =
                 watchers.any(|p| p.label(Side::Call, api).is_some_and(|label| p.can_start_at(label)));
             let is_inner = !starts && !program.watching(api).is_empty();
-            let reader = |side| BodyReader::new(api.map_or(&[], |api| program.apis()[api].fields(side)));
+            let reader =
+                |side| FieldReader::new(api.map_or(&[], |api| program.apis()[api].fields(side)), &verifiers);
             let orphans = is_inner.then(|| metrics.orphans_of(name));
             ApiFacts { name: NameHash::of(name), orphans, call: reader(Side::Call), ret: reader(Side::Ret) }
         };
@@ -74,6 +86,8 @@ impl Rules {
             apis: program.apis().iter().map(|(api, _)| Some(api)).chain([None]).map(facts).collect(),
             constants: policies.clone().flat_map(Policy::constants).map(|c| c.as_bytes().into()).collect(),
             policies: policies.map(|p| (NameHash::of(p.name()), metrics.declare_policy(p.name()))).collect(),
+            selectors: selectors.collect(),
+            verifiers,
             program,
         })
     }
@@ -144,7 +158,7 @@ pub struct Catalog {
 impl Catalog {
     /// Puts `program` in force, in place of `earlier`.
     pub fn new(program: Program, earlier: Option<&Catalog>, metrics: &Metrics) -> anyhow::Result<Catalog> {
-        let current = Arc::new(Rules::new(program, metrics)?);
+        let current = Arc::new(Rules::new(program, earlier.map(|earlier| &*earlier.current), metrics)?);
         metrics.set_policies(current.program.policies());
         let earlier =
             earlier.into_iter().flat_map(|earlier| earlier.retired.iter().chain([&earlier.current]));
@@ -169,4 +183,20 @@ impl Catalog {
     pub fn find(&self, fingerprint: &Fingerprint) -> Option<&PolicyRef> {
         self.by_fingerprint.get(fingerprint)
     }
+}
+
+/// Refuses what the tools can judge and the sidecar cannot enforce yet.
+pub fn refuse_unenforced(program: &Program) -> anyhow::Result<()> {
+    let apis = program.apis();
+    let mut fields =
+        apis.iter().flat_map(|(_, api)| [Side::Call, Side::Ret].map(|side| api.fields(side))).flatten();
+    if !apis.selectors().is_empty()
+        || fields.any(|field| field.is_stream() || field.is_peer())
+        || program.policies().iter().any(|policy| policy.has_sets() || policy.keeps_numbers())
+    {
+        bail!(
+            "this sidecar does not enforce `where`, `stream`, `peer`, `set`, or `<` and its kin against a name"
+        );
+    }
+    Ok(())
 }

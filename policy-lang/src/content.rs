@@ -4,8 +4,10 @@
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use serde_json::value::RawValue;
+
 use crate::Value;
-use crate::number::spelled_number;
+use crate::number::{Order, compare, spelled_number};
 
 /// One field of one event.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -17,6 +19,8 @@ pub enum Content<'a> {
     Unreadable,
     /// Unreadable, because the message has the field only in another case. This is how it spells the path.
     Misspelled(Arc<str>),
+    /// The sidecar that made a recording could not keep it, so nothing can be said about it.
+    Unrecorded,
     One(Scalar<'a>),
     /// `None` is an absent element.
     List(Arc<Vec<Option<Scalar<'static>>>>),
@@ -43,7 +47,8 @@ pub struct Recorded {
     pub is_number: bool,
     /// For text that is spelled as a number: that number, as the recording writes it.
     pub spells: Option<String>,
-    /// Each comparison that the sidecar made, such as `<= 100`, and whether it held.
+    /// Each comparison that the sidecar made, such as `<= 100`, and whether it held. `None` when no policy
+    /// of that sidecar was about this value's size, so that text may spell a number though `spells` is `None`.
     pub outcomes: Option<Vec<(String, bool)>>,
 }
 
@@ -91,6 +96,22 @@ impl<'a> Scalar<'a> {
         may_differ.then(|| self.number())?.filter(|number| *number != self.text)
     }
 
+    /// Whether it is from a recording, and may be a number.
+    pub(crate) fn may_hide_number(&self) -> bool {
+        matches!(&self.kind, Kind::Recorded(facts) if facts.outcomes.is_none() || self.number().is_some())
+    }
+
+    /// Whether it is a number that stands in `order` to `bound`. `None` when a recording does not say.
+    pub(crate) fn is_ordered(&self, order: Order, bound: &[u8]) -> Option<bool> {
+        match &self.kind {
+            Kind::Recorded(facts) if self.may_hide_number() => {
+                let wanted = format!("{order} {}", String::from_utf8_lossy(bound));
+                facts.outcomes.as_ref()?.iter().find(|(made, _)| *made == wanted).map(|(_, holds)| *holds)
+            }
+            _ => Some(self.number().is_some_and(|number| order.holds(compare(&number, bound)))),
+        }
+    }
+
     pub fn as_borrowed(&self) -> Scalar<'_> {
         Scalar { text: Cow::Borrowed(&self.text), kind: self.kind.clone() }
     }
@@ -109,6 +130,25 @@ impl<'a> Content<'a> {
             }
             (value, _) => value.into(),
         }
+    }
+
+    /// The list that a piece of valid JSON stands for in a trace file: `null` has no elements, an array has
+    /// its own, and anything else is the only one.
+    pub fn list_from_json(json: &str) -> Content<'static> {
+        let elements = match json.as_bytes().first() {
+            Some(b'n') => Vec::new(),
+            Some(b'[') => match serde_json::from_str::<Vec<&RawValue>>(json) {
+                Ok(elements) => elements.into_iter().map(RawValue::get).collect(),
+                Err(_) => return Content::Unreadable,
+            },
+            _ => vec![json],
+        };
+        let element = |json| match Content::from_json(json) {
+            Content::One(value) => Some(Some(value.into_owned())),
+            Content::Absent => Some(None),
+            _ => None,
+        };
+        elements.into_iter().map(element).collect::<Option<_>>().map_or(Content::Unreadable, Content::list)
     }
 
     pub fn list(elements: Vec<Option<Scalar<'static>>>) -> Content<'static> {
@@ -133,7 +173,7 @@ impl<'a> Content<'a> {
     pub fn value(&self) -> Value<'_> {
         match self {
             Content::Absent | Content::List(_) => Value::Absent,
-            Content::Unreadable | Content::Misspelled(_) => Value::Unreadable,
+            Content::Unreadable | Content::Misspelled(_) | Content::Unrecorded => Value::Unreadable,
             Content::One(scalar) => Value::borrowed(scalar.text()),
         }
     }
@@ -154,6 +194,7 @@ impl<'a> Content<'a> {
         match self {
             Content::Absent => Content::Absent,
             Content::Unreadable => Content::Unreadable,
+            Content::Unrecorded => Content::Unrecorded,
             Content::Misspelled(path) => Content::Misspelled(path),
             Content::One(scalar) => Content::One(scalar.into_owned()),
             Content::List(elements) => Content::List(elements),

@@ -30,14 +30,17 @@ mod trace;
 mod value;
 
 pub use api::route::{host_matches, host_of};
-pub use api::{Api, ApiId, Apis, Field, FieldSource, Files, NoFiles, ProtoPath, Recognised, Side, Unknown};
+pub use api::{
+    Api, ApiId, Apis, Dispatched, Field, FieldSource, Files, Issuer, NoFiles, ProtoPath, Recognised,
+    Refinement, Selection, Side, TextPattern, Unknown,
+};
 pub use content::{Content, Recorded, Scalar};
 pub use diagnostic::{Diagnostic, Diagnostics, Severity};
 pub use machine::alphabet::{Class, Label};
 pub use machine::expression::Options;
 pub use policy::{
-    Cell, Digest, Entry, Evidence, Fault, Graph, GraphEdge, GraphNode, Note, Observation, Outcome, Policy,
-    Reason, Run, Size, Slots, Stored,
+    Additions, Cell, Digest, Entry, Evidence, Fault, Graph, GraphEdge, GraphNode, Note, Observation, Orders,
+    Outcome, Policy, Reason, Run, Size, Slots, Stored, Tally, Toward,
 };
 pub use program::Program;
 pub use source::{Location, Source};

@@ -34,3 +34,15 @@ pub const WORK: usize = 40_000_000;
 pub const ERRORS: usize = 100;
 /// Depth of a JSON object or array that is compared as a whole.
 pub const JSON_DEPTH: usize = 128;
+/// Words and strings in one field's source.
+pub const SOURCE_WORDS: usize = 64;
+/// Bytes of one regular expression, once it is compiled.
+pub const REGEX_BYTES: usize = 2 << 20;
+/// Different conditions such as `> 0` or `some x = 1` on one field: one bit each in a `u64`.
+pub const COMPARISONS: usize = 64;
+/// Elements of one list. A run of equal elements counts as one.
+pub const LIST_ELEMENTS: usize = 200_000;
+/// Values in one set.
+pub const SET_VALUES: usize = 200_000;
+/// Characters of a number that is compared with a name by `<` and its kin.
+pub const NUMBER_BYTES: usize = 480;

@@ -35,12 +35,13 @@ impl Program {
         report.end_stage(&sources)?;
 
         let (mut apis, mut policies, mut tests) = (Vec::new(), Vec::new(), Vec::new());
-        let mut schemas = Schemas::default();
+        let (mut schemas, mut issuers) = (Schemas::default(), Vec::new());
         for item in items {
             match item {
                 Item::Api(api) => apis.push(api),
                 Item::Policy(policy) => policies.push(policy),
                 Item::Test(test) => tests.push(test),
+                Item::Issuer(issuer) => issuers.push(issuer),
                 Item::Import(import) => {
                     let imported = schemas.import(&files, sources[import.span.file()].name(), &import);
                     imported.unwrap_or_else(|problem| report.add(problem));
@@ -60,15 +61,18 @@ impl Program {
         }
         report.end_stage(&sources)?;
 
-        let apis = check::apis::check(&apis, &schemas, &mut report);
+        let (mut budget, mut advice) = (Budget(limits::WORK), Budget(limits::WORK / 4));
+        let issuers = check::issuers::check(&issuers, &sources, &*files, &mut report);
+        let apis = check::apis::check(&apis, &schemas, issuers, &mut report);
         check::unique(policies.iter().map(|policy| &policy.name), "policies", &mut report);
-        let checked: Vec<_> =
-            policies.iter().filter_map(|policy| check::policy::check(policy, &apis, &mut report)).collect();
+        let checked: Vec<_> = policies
+            .iter()
+            .filter_map(|policy| check::policy::check(policy, &apis, &mut budget, &mut report))
+            .collect();
         let tests =
             tests.iter().map(|test| check::tests::check(test, &apis, &policies, &mut report)).collect();
         report.end_stage(&sources)?;
 
-        let (mut budget, mut advice) = (Budget(limits::WORK), Budget(limits::WORK / 4));
         let mut compiled = Vec::new();
         for (checked, written) in checked.into_iter().zip(&policies) {
             let source = &sources[written.span.file()];

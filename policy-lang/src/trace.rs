@@ -21,6 +21,8 @@ pub struct Event {
     pub ok: bool,
     /// By place among the API's fields.
     pub values: Vec<Value<'static>>,
+    /// For a call whose `where` field was unreadable: every API on its route.
+    pub undecided: Vec<ApiId>,
     /// The numbers and lists among them, by place. Sorted.
     typed: Vec<(usize, Content<'static>)>,
 }
@@ -45,7 +47,7 @@ pub enum Malformed {
 
 impl Event {
     pub fn call(api: Option<ApiId>, values: Vec<Value<'static>>) -> Event {
-        Event { side: Side::Call, api, ok: true, values, typed: Vec::new() }
+        Event { side: Side::Call, api, ok: true, values, undecided: Vec::new(), typed: Vec::new() }
     }
 
     /// A return whose `values` start with `status` and `ok`. An absent `ok` follows from `status`, or is true.
@@ -63,7 +65,7 @@ impl Event {
             }
         };
         values[Api::OK] = Value::borrowed(if ok { "true" } else { "false" });
-        Ok(Event { side: Side::Ret, api, ok, values, typed: Vec::new() })
+        Ok(Event { side: Side::Ret, api, ok, values, undecided: Vec::new(), typed: Vec::new() })
     }
 
     /// Like [`Event::call`] and [`Event::ret`], for fields that may be numbers or lists.
@@ -144,6 +146,14 @@ pub struct Finding {
     pub starts: bool,
     pub notes: Vec<Note>,
     pub fault: Option<Fault>,
+    /// The event is from a recording that says too little about it, so this execution is judged no further.
+    pub is_unjudged: bool,
+}
+
+impl Finding {
+    fn of(policy: usize) -> Finding {
+        Finding { policy, starts: false, notes: Vec::new(), fault: None, is_unjudged: false }
+    }
 }
 
 /// Follows every policy of a program through one trace of whole call trees.
@@ -156,7 +166,7 @@ pub struct Judge<'p> {
 
 #[derive(Clone)]
 struct Execution {
-    /// `None` once it is violated.
+    /// `None` once it is violated, or cannot be judged.
     run: Option<Run>,
     open_calls: usize,
 }
@@ -175,18 +185,38 @@ impl<'p> Judge<'p> {
     /// Takes the next event, which [`Nesting`] has to have accepted.
     pub fn push(&mut self, event: &Event) -> Vec<Finding> {
         let program = self.program;
+        let undecided = self.judge_undecided(event);
         let findings = program.watching(event.api).iter().filter_map(|&place| {
             let policy = &program.policies()[place];
             let read = |field: usize| event.content(field);
             let seen =
                 policy.examine((policy.label(event.side, event.api)?, event.ok), Slots::ALL, read, digest);
-            self.judge(place, policy, &seen).filter(|finding| self.explains || finding.fault.is_some())
+            let finding = self.judge(place, policy, &seen)?;
+            let is_news = self.explains || finding.fault.is_some() || finding.is_unjudged;
+            (is_news && undecided.iter().all(|earlier| earlier.policy != place)).then_some(finding)
         });
-        findings.collect()
+        let mut findings: Vec<Finding> = findings.collect();
+        for finding in &undecided {
+            // Such a call may have started an execution just now.
+            self.live.entry(finding.policy).and_modify(|execution| execution.run = None);
+        }
+        findings.extend(undecided);
+        findings
+    }
+
+    /// A call that may be any of several APIs violates each policy that names one of them.
+    fn judge_undecided(&self, event: &Event) -> Vec<Finding> {
+        let policies = if event.undecided.is_empty() { &[] } else { self.program.policies() };
+        let is_checked = |place: &usize| self.live.get(place).is_none_or(|execution| execution.run.is_some());
+        let finding = |place: usize| {
+            let fault = Fault::outside(Reason::UnreadableValue, policies[place].names(&event.undecided)?);
+            Some(Finding { fault: Some(fault), ..Finding::of(place) })
+        };
+        (0..policies.len()).filter(is_checked).filter_map(finding).collect()
     }
 
     fn judge(&mut self, place: usize, policy: &Policy, event: &Evidence) -> Option<Finding> {
-        let mut finding = Finding { policy: place, starts: false, notes: Vec::new(), fault: None };
+        let mut finding = Finding::of(place);
         let is_call = event.label().side() == Side::Call;
         if is_call && !self.live.contains_key(&place) {
             match policy.entry(&event.observation) {
@@ -197,6 +227,7 @@ impl<'p> Judge<'p> {
                     });
                 }
                 Ok(Entry::Stray | Entry::Exempt) => return None,
+                _ if event.is_unrecorded(policy.entry_needs(event.label())) => finding.is_unjudged = true,
                 entry => finding.fault = entry.err(),
             }
             finding.starts = true;
@@ -205,14 +236,17 @@ impl<'p> Judge<'p> {
         }
         let execution = self.live.get_mut(&place)?;
         execution.open_calls = if is_call { execution.open_calls + 1 } else { execution.open_calls - 1 };
-        if let Some(run) = &mut execution.run {
+        let needs = execution.run.as_ref().map(|run| run.needs(policy, event.label()));
+        finding.is_unjudged |= needs.is_some_and(|needs| event.is_unrecorded(needs));
+        if let Some(run) = execution.run.as_mut().filter(|_| !finding.is_unjudged) {
             let notes = self.explains.then_some(&mut finding.notes);
             finding.fault = match execution.open_calls {
                 0 => run.finish_noting(policy, event, notes).err(),
                 _ => run.step_noting(policy, event, notes).err(),
             };
         }
-        if finding.fault.is_some() {
+        finding.is_unjudged |= finding.fault.take_if(|fault| fault.is_unrecorded).is_some();
+        if finding.fault.is_some() || finding.is_unjudged {
             execution.run = None;
         }
         if execution.open_calls == 0 {

@@ -37,13 +37,14 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     for policy in rules.policies() {
         let (size, (state, store)) = (policy.get().size(), usual_len(policy.clone()));
         out.line(format_args!(
-            "{}: {} ({} in the transducer), {}, {} bytes of headers{}",
+            "{}: {} ({} in the transducer), {}, {} bytes of headers{}{}",
             palette.paint(STRONG, policy.get().name()),
             counted(size.automaton_states, "state"),
             size.transducer_states,
             counted(size.registers, "register"),
             state + store,
             if size.has_forbidden_sets { " and 23 more for each forbidden value" } else { "" },
+            if policy.get().has_sets() { " and 22 more for each value in a set that travels" } else { "" },
         ));
     }
     let program = &rules.program;

@@ -6,6 +6,7 @@ use policy_lang::Judge;
 use serde_json::json;
 
 use super::output::{BAD, GOOD, NOTICE, Output, counted, note};
+use super::story::UNRECORDED;
 use super::traces::{self, InOrder, Trace};
 use super::{Format, Inputs};
 
@@ -38,15 +39,21 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
             });
         }
         text.add(&if is_json { format!("{{\"trace\":{id},\"violations\":[") } else { format!("{name}: ") })?;
-        let (mut judge, mut found) = (Judge::new(&program), 0);
+        let (mut judge, mut found, mut unjudged) = (Judge::new(&program), 0, Vec::new());
         for (index, step) in trace.enumerate() {
-            let findings = judge.push(&step.event).into_iter().filter(|_| !step.after_refusal);
+            let mut findings = judge.push(&step.event);
+            findings.retain(|_| !step.after_refusal);
+            let event = || format!("{} {}", step.event.side, program.apis().name_of(step.event.api));
+            for finding in findings.iter().filter(|finding| finding.is_unjudged) {
+                unjudged.push((program.policies()[finding.policy].name(), index, event()));
+            }
             for (finding, fault) in findings
+                .iter()
                 .filter_map(|finding| Some((finding.policy, finding.fault?)))
                 .chain(step.overlap_faults)
             {
                 let (policy, reason) = (program.policies()[finding].name(), fault.reason.as_str());
-                let event = format!("{} {}", step.event.side, program.apis().name_of(step.event.api));
+                let event = event();
                 let violation = match is_json {
                     true => json!({"policy": policy, "event": index, "reason": reason}).to_string(),
                     false => format!(
@@ -63,7 +70,20 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
             }
         }
         violated += usize::from(found > 0);
+        gaps += usize::from(found == 0 && !unjudged.is_empty());
+        let each =
+            unjudged.iter().map(|(policy, index, event)| format!("{policy} at event {index} ({event})"));
+        let cause = format!("cannot judge {}: {UNRECORDED}", Vec::from_iter(each).join(", "));
         text.add(&match (is_json, found) {
+            (true, _) if !unjudged.is_empty() => {
+                let each =
+                    unjudged.iter().map(|(policy, index, _)| json!({"policy": policy, "event": index}));
+                let each = serde_json::Value::from_iter(each);
+                format!("],\"unjudged\":{each},\"gap\":{},\"cause\":{}}}\n", found == 0, json!(cause))
+            }
+            (false, _) if !unjudged.is_empty() => {
+                format!("{}{}\n", if found > 0 { "; " } else { "" }, palette.paint(NOTICE, cause))
+            }
             (true, _) => "]}\n".into(),
             (false, 0) => format!("{}\n", palette.paint(GOOD, "ok")),
             (false, _) => "\n".into(),

@@ -4,14 +4,16 @@ use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use policy_lang::text::{printable, quoted};
-use policy_lang::{Api, Event, Fault, Finding, Judge, Note, Policy, Program, Side, Value};
+use policy_lang::{Api, Content, Event, Fault, Finding, Judge, Note, Policy, Program, Scalar, Side};
 
-use super::output::{BAD, FAINT, Palette, STRONG, counted};
+use super::output::{BAD, FAINT, NOTICE, Palette, STRONG, counted};
 use super::traces::Step;
+use crate::extract::recorded::is_digest;
 
 /// Deeper calls are not indented further, so that the text stays linear in the trace.
 const MAX_INDENT: usize = 32;
 const MAX_VALUE: usize = 48;
+const MAX_ELEMENTS: usize = 8;
 
 pub struct Story<'p> {
     program: &'p Program,
@@ -23,15 +25,31 @@ pub struct Story<'p> {
     pub is_violated: bool,
 }
 
-fn shown(value: &Value) -> String {
-    let text = match value {
-        Value::Absent => return "absent".into(),
-        Value::Unreadable => return "unreadable".into(),
-        Value::Text(text) => String::from_utf8_lossy(text),
-    };
-    if text.len() == 33
-        && text.strip_prefix('#').is_some_and(|digest| digest.bytes().all(|byte| byte.is_ascii_hexdigit()))
-    {
+/// Why an execution of a recording cannot be judged.
+pub const UNRECORDED: &str =
+    "the recording lacks the outcome of a comparison or the end of a stream: record anew with this policy";
+
+fn shown(content: &Content) -> String {
+    match content {
+        Content::Absent => "absent".into(),
+        Content::One(value) => shown_value(value),
+        Content::List(elements) => {
+            let first = elements
+                .iter()
+                .take(MAX_ELEMENTS)
+                .map(|element| element.as_ref().map_or("null".into(), shown_value));
+            let more = (elements.len() > MAX_ELEMENTS)
+                .then(|| format!("and {} more", elements.len() - MAX_ELEMENTS));
+            format!("[{}]", Vec::from_iter(first.chain(more)).join(", "))
+        }
+        Content::Unrecorded => "unrecorded".into(),
+        _ => "unreadable".into(),
+    }
+}
+
+fn shown_value(value: &Scalar) -> String {
+    let text = String::from_utf8_lossy(value.text());
+    if is_digest(value.text()) {
         return text[..9].to_owned();
     }
     let start: String = text.chars().take(MAX_VALUE).collect();
@@ -76,7 +94,11 @@ impl<'p> Story<'p> {
         let indent = "  ".to_owned() + &"│ ".repeat(self.depth.min(MAX_INDENT));
         self.depth += usize::from(event.side == Side::Call);
         let inner = format!("{indent}{}   ", if event.side == Side::Call { "│" } else { " " });
-        let written = self.written(event);
+        let mut written = self.written(event);
+        if !event.undecided.is_empty() {
+            let names = event.undecided.iter().map(|&api| self.program.apis()[api].name());
+            written += &format!(", which may be any of {}", Vec::from_iter(names).join(", "));
+        }
         let mut text = format!(
             "{indent}{}{}\n",
             self.palette.paint(STRONG, &written),
@@ -92,6 +114,10 @@ impl<'p> Story<'p> {
                     "{inner}{}",
                     self.palette.paint(FAINT, format_args!("{}: {}", policy.name(), notes.join(", ")))
                 );
+            }
+            if finding.is_unjudged {
+                let words = format!("? cannot judge {}: {UNRECORDED}", policy.name());
+                let _ = writeln!(text, "{inner}{}", self.palette.paint(NOTICE, words));
             }
             faults.extend(finding.fault.map(|fault| (finding.policy, fault)));
         }
@@ -109,14 +135,17 @@ impl<'p> Story<'p> {
     }
 
     fn written(&self, event: &Event) -> String {
-        let is_news = |(place, value): &(usize, &Value)| {
-            **value != Value::Absent && !(event.side == Side::Ret && *place == Api::OK && event.ok)
+        let is_news = |(place, value): &(usize, Content)| {
+            *value != Content::Absent && !(event.side == Side::Ret && *place == Api::OK && event.ok)
         };
-        let values = event.values.iter().enumerate().filter(is_news).filter_map(|(place, value)| {
-            let is_built_in = event.side == Side::Ret && place <= Api::OK;
-            let value = if is_built_in { shown(value).replace('"', "") } else { shown(value) };
-            Some(format!("{} = {value}", self.field(event, place)?))
-        });
+        let values = (0..event.values.len())
+            .map(|place| (place, event.content(place)))
+            .filter(is_news)
+            .filter_map(|(place, value)| {
+                let is_built_in = event.side == Side::Ret && place <= Api::OK;
+                let value = if is_built_in { shown(&value).replace('"', "") } else { shown(&value) };
+                Some(format!("{} = {value}", self.field(event, place)?))
+            });
         let values = values.collect::<Vec<_>>().join(", ");
         let name = self.program.apis().name_of(event.api);
         if values.is_empty() {
@@ -129,7 +158,7 @@ impl<'p> Story<'p> {
     fn notes(&mut self, finding: &Finding, event: &Event) -> Vec<String> {
         let mut scopes = self.scopes.remove(&finding.policy).filter(|_| !finding.starts).unwrap_or_default();
         let mut words: Vec<String> = finding.starts.then(|| "starts".to_owned()).into_iter().collect();
-        let value = |field: usize| shown(event.values.get(field).unwrap_or(&Value::Absent));
+        let value = |field: usize| shown(&event.content(field));
         for note in &finding.notes {
             words.extend(match *note {
                 Note::Closed => scopes.pop().map(|(name, _)| format!("closes {name}")),
@@ -155,6 +184,25 @@ impl<'p> Story<'p> {
                             }
                         }
                     })
+                }
+                Note::OpenedSet { ref name } => {
+                    scopes.push((name.clone(), Some(counted(0, "value"))));
+                    Some(format!("opens set {name}"))
+                }
+                Note::Added { register, field, size } => scopes.get_mut(register).map(|(name, held)| {
+                    let field_name = self.field(event, field).unwrap_or_default();
+                    format!("{field_name} into {name} leaves {}", held.insert(counted(size, "value")))
+                }),
+                Note::Checked { ref condition, holds: true, .. } => {
+                    Some(format!("{} holds", printable(condition)))
+                }
+                Note::Checked { ref condition, field, register, .. } => {
+                    let field_name = self.field(event, field).unwrap_or_default();
+                    let other = register.and_then(|register| scopes.get(register));
+                    let other =
+                        other.and_then(|(name, held)| Some(format!(" and {name} has {}", held.as_ref()?)));
+                    let (condition, other) = (printable(condition), other.unwrap_or_default());
+                    Some(format!("{condition} fails: {field_name} is {}{other}", value(field)))
                 }
                 Note::Aborted => Some("is aborted by the error".into()),
                 _ => None,

@@ -42,7 +42,7 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     Ok(super::exit_code(failed == 0))
 }
 
-fn failure_of(test: &Test, program: &Program) -> Option<String> {
+pub fn failure_of(test: &Test, program: &Program) -> Option<String> {
     let mut judge = Judge::new(program);
     let violated: Vec<usize> =
         test.events.iter().flat_map(|event| judge.push(event)).map(|finding| finding.policy).collect();

@@ -35,11 +35,12 @@ pub fn content<'b>(headers: &HeaderMap, body: &'b [u8], limit: usize) -> Option<
         .try_fold(Cow::Borrowed(body), |body, coding| inflate(coding, &body, limit).map(Cow::Owned))
 }
 
-/// The message in one gRPC frame.
+/// The message in the first gRPC frame.
 pub fn grpc_message<'b>(headers: &HeaderMap, frame: &'b [u8], limit: usize) -> Option<Cow<'b, [u8]>> {
-    match frame.split_at_checked(GRPC_PREFIX)? {
-        ([0, ..], message) => Some(Cow::Borrowed(message)),
-        ([1, ..], message) => {
+    let (&[flag, a, b, c, d], rest) = frame.split_first_chunk::<GRPC_PREFIX>()?;
+    match (flag, rest.get(..u32::from_be_bytes([a, b, c, d]) as usize)?) {
+        (0, message) => Some(Cow::Borrowed(message)),
+        (1, message) => {
             let mut codings = headers.get_all("grpc-encoding").into_iter();
             let coding = codings.next().filter(|_| codings.next().is_none())?;
             inflate(coding.as_bytes(), message, limit).map(Cow::Owned)

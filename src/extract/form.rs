@@ -7,9 +7,9 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use http::HeaderMap;
 use percent_encoding::percent_decode;
-use policy_lang::Value;
+use policy_lang::{Content, Value};
 
-use super::media_type;
+use super::{media_type, occurrences};
 
 /// Parts of a multipart body. More make it unreadable.
 const MAX_PARTS: usize = 10_000;
@@ -46,13 +46,24 @@ impl<'b> Form<'b> {
             Form::Other(_) | Form::Unreadable => Value::Unreadable,
         }
     }
+
+    pub fn each(&self, name: &str) -> Content<'static> {
+        match self {
+            Form::UrlEncoded(body) => each_url_encoded(body, name),
+            Form::Multipart(parts) => {
+                occurrences(parts.iter().filter(|(key, _)| key == name).map(|(_, bytes)| &bytes[..]))
+            }
+            Form::Other(_) | Form::Unreadable => self.value(name).into(),
+        }
+    }
 }
 
 /// Whether a service that ignores `Content-Encoding` finds another value in the `packed` bytes, as in a gzip
 /// comment. What a compressor happens to leave readable runs into bytes that are no text.
-pub fn hides_other(headers: &HeaderMap, packed: &[u8], name: &str, value: &Value) -> bool {
+pub fn hides_other(headers: &HeaderMap, packed: &[u8], name: &str, value: &Content) -> bool {
     let is_other_text = |raw: &[u8]| {
-        Some(raw) != value.text() && str::from_utf8(raw).is_ok_and(|raw| !raw.contains(char::is_control))
+        value.scalars().all(|value| value.text() != raw)
+            && str::from_utf8(raw).is_ok_and(|raw| !raw.contains(char::is_control))
     };
     match Form::parse(headers, packed) {
         Form::UrlEncoded(_) => pairs(packed, name).any(|raw| is_other_text(&raw)),
@@ -64,6 +75,10 @@ pub fn hides_other(headers: &HeaderMap, packed: &[u8], name: &str, value: &Value
 /// Works on bytes, since a lossy decoding to text would make different values equal.
 pub fn url_encoded<'t>(text: &'t [u8], name: &str) -> Value<'t> {
     Value::agreed(pairs(text, name).map(Value::Text))
+}
+
+pub fn each_url_encoded(text: &[u8], name: &str) -> Content<'static> {
+    occurrences(pairs(text, name))
 }
 
 fn pairs<'t>(text: &'t [u8], name: &str) -> impl Iterator<Item = Cow<'t, [u8]>> {

@@ -2,14 +2,13 @@
 
 use std::borrow::Cow;
 
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use http::header::{AUTHORIZATION, COOKIE, SET_COOKIE};
 use http::{HeaderMap, Uri};
 use percent_encoding::percent_decode;
-use policy_lang::{Apis, Content, FieldSource, Recognised, Value};
+use policy_lang::{Apis, Content, FieldSource, Recognised, Selection, Value};
 
-use super::{form, json};
+use super::token::Claim;
+use super::{form, list_of};
 
 /// All of a call or a return but its body.
 #[derive(Clone, Copy)]
@@ -37,8 +36,8 @@ impl<'m> Head<'m> {
         headers
     }
 
-    /// Absent for a source in the body.
-    pub fn read(self, source: &FieldSource, apis: &Apis, found: Recognised) -> Content<'m> {
+    /// Absent for a source in the body, and for `path` without a `route`.
+    pub(super) fn read(self, source: &FieldSource, route: Option<(&Apis, Recognised)>) -> Content<'m> {
         let value = match (source, self) {
             (FieldSource::Status, Head::Ret { status, .. }) => Value::owned(status.to_string()),
             (FieldSource::Ok, _) => Value::borrowed(if self.ok() { "true" } else { "false" }),
@@ -46,16 +45,44 @@ impl<'m> Head<'m> {
             (FieldSource::Query(name), Head::Call { uri, .. }) => {
                 form::url_encoded(uri.query().unwrap_or_default().as_bytes(), name)
             }
-            (FieldSource::Path(name), Head::Call { uri, .. }) => apis.path_value(found, name, uri.path()),
+            (FieldSource::Path(name), Head::Call { uri, .. }) => {
+                route.map_or(Value::Absent, |(apis, found)| apis.path_value(found, name, uri.path()))
+            }
             (FieldSource::Cookie(name), _) => self.cookie(name),
             (FieldSource::Bearer, _) => self.bearer(),
             (FieldSource::Claim { name, path }, _) => match self.bearer() {
-                Value::Text(token) => return claim(&token, name, path).unwrap_or(Content::Unreadable),
+                Value::Text(token) => return Claim::new(name, path, Selection::One, None).read(&token),
                 other => other,
             },
             _ => Value::Absent,
         };
         value.into()
+    }
+
+    /// Every occurrence of a query parameter or of a header.
+    pub(super) fn each(self, source: &FieldSource) -> Content<'static> {
+        match (source, self) {
+            (FieldSource::Query(name), Head::Call { uri, .. }) => {
+                form::each_url_encoded(uri.query().unwrap_or_default().as_bytes(), name)
+            }
+            (FieldSource::Header(name), _) => self.each_header(name),
+            _ => Content::Absent,
+        }
+    }
+
+    fn each_header(self, name: &str) -> Content<'static> {
+        let trailers = if let Head::Ret { trailers, .. } = self { trailers } else { None };
+        let all = [Some(self.headers()), trailers].into_iter().flatten().flatten();
+        let mut lines = all
+            .filter(|(other, _)| is_twin(name, other.as_str()))
+            .map(|(_, line)| line.as_bytes())
+            .peekable();
+        match name {
+            _ if lines.peek().is_none() => self.header(name).into_owned().into(),
+            // Its dates have commas, so it is the one header whose lines are never joined.
+            "set-cookie" => list_of(lines),
+            _ => list_of(lines.flat_map(elements)),
+        }
     }
 
     fn header(self, name: &str) -> Value<'m> {
@@ -65,12 +92,11 @@ impl<'m> Head<'m> {
         };
         // One pass, which for the usual few headers is cheaper than hashing the name.
         let (mut value, mut twin) = (authority.map(|authority| authority.as_str().as_bytes()), None);
-        let dashed = |byte: u8| if byte == b'_' { b'-' } else { byte };
         for headers in [Some(self.headers()), trailers].into_iter().flatten() {
             for (other, line) in headers.iter().filter(|(other, _)| other.as_str().len() == name.len()) {
                 let first = match other.as_str() {
                     other if other == name => &mut value,
-                    other if other.bytes().map(dashed).eq(name.bytes().map(dashed)) => &mut twin,
+                    other if is_twin(name, other) => &mut twin,
                     _ => continue,
                 };
                 let line = line.as_bytes().trim_ascii();
@@ -79,7 +105,6 @@ impl<'m> Head<'m> {
                 }
             }
         }
-        // CGI, WSGI and Rack give a service `X_User` and `X-User` under one name.
         if twin.is_some() && twin != value {
             Value::Unreadable
         } else {
@@ -103,14 +128,10 @@ impl<'m> Head<'m> {
     }
 
     fn bearer(self) -> Value<'m> {
-        Value::agreed(self.headers().get_all(AUTHORIZATION).into_iter().map(|line| {
-            match line.as_bytes().split_at_checked("bearer".len()) {
-                Some((scheme, token @ [b' ' | b'\t', ..])) if scheme.eq_ignore_ascii_case(b"bearer") => {
-                    Value::borrowed(token.trim_ascii())
-                }
-                _ => Value::Absent,
-            }
-        }))
+        let lines = self.headers().get_all(AUTHORIZATION).into_iter();
+        Value::agreed(
+            lines.map(|line| without_scheme(line.as_bytes()).map_or(Value::Absent, Value::borrowed)),
+        )
     }
 }
 
@@ -131,17 +152,30 @@ fn cookie_value(written: &[u8]) -> Value<'_> {
     }
 }
 
-/// `None` when `token` is no JWT.
-fn claim(token: &[u8], name: &str, path: &[String]) -> Option<Content<'static>> {
-    let parts: Vec<&str> = str::from_utf8(token).ok()?.splitn(4, '.').collect();
-    let [_, payload, _] = parts.as_slice() else { return None };
-    let payload = URL_SAFE_NO_PAD.decode(payload.trim_end_matches('=')).ok()?;
-    // Claims are often named by a URL, dots and all, so the whole name goes first.
-    let mut paths = json::Paths::default();
-    paths.add(&[name.to_owned()], 0);
-    paths.add(path, 1);
-    let mut values = [Content::Absent, Content::Absent];
-    paths.read(str::from_utf8(&payload).ok()?, &mut values)?;
-    let [whole, nested] = values;
-    Some(if whole == Content::Absent { nested } else { whole })
+/// What follows `Bearer `, if `line` begins that way.
+pub fn without_scheme(line: &[u8]) -> Option<&[u8]> {
+    match line.split_at_checked("bearer".len())? {
+        (scheme, token @ [b' ' | b'\t', ..]) if scheme.eq_ignore_ascii_case(b"bearer") => {
+            Some(token.trim_ascii())
+        }
+        _ => None,
+    }
+}
+
+/// The elements of a header line. Any proxy may join lines with commas, so both forms have to mean the same.
+fn elements(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let (mut in_quotes, mut is_escaped) = (false, false);
+    let is_separator = move |&byte: &u8| {
+        let was_escaped = std::mem::replace(&mut is_escaped, false);
+        is_escaped = in_quotes && !was_escaped && byte == b'\\';
+        in_quotes ^= !was_escaped && byte == b'"';
+        byte == b',' && !in_quotes
+    };
+    line.split(is_separator).map(<[u8]>::trim_ascii).filter(|element| !element.is_empty())
+}
+
+/// CGI, WSGI and Rack give a service `X_User` and `X-User` under one name.
+fn is_twin(name: &str, other: &str) -> bool {
+    let dashed = |byte: u8| if byte == b'_' { b'-' } else { byte };
+    other.bytes().map(dashed).eq(name.bytes().map(dashed))
 }

@@ -4,12 +4,43 @@ use std::borrow::Cow;
 use std::fmt;
 
 use http::HeaderMap;
-use policy_lang::{Content, folded, text};
+use policy_lang::{Content, Selection, folded, text};
 use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 use smallvec::SmallVec;
 
+use super::json_list::ListPath;
 use super::media_type;
+
+/// How one path is read from JSON that is the value of another source.
+pub enum JsonRead {
+    One(Paths),
+    List(ListPath),
+}
+
+impl JsonRead {
+    pub fn new(path: &[String], selection: Selection) -> JsonRead {
+        if selection != Selection::One {
+            return JsonRead::List(ListPath::new(path, selection));
+        }
+        let mut paths = Paths::default();
+        paths.add(path, 0);
+        JsonRead::One(paths)
+    }
+
+    pub fn read(&self, json: &str) -> Content<'static> {
+        match self {
+            _ if json.is_empty() => Content::Absent,
+            JsonRead::List(path) => path.read(json),
+            JsonRead::One(paths) => {
+                let mut value = [Content::Absent];
+                paths.read_text(Some(json), &mut value);
+                let [value] = value;
+                value
+            }
+        }
+    }
+}
 
 /// The paths of some fields, with their common starts shared.
 #[derive(Default)]
@@ -41,11 +72,13 @@ impl Paths {
         }
     }
 
-    pub fn read_body(&self, headers: &HeaderMap, body: &[u8], values: &mut [Content<'static>]) {
-        if self.within.is_empty() {
-            return;
-        }
-        let parsed = as_text(headers, body).and_then(|json| match &*json {
+    pub fn is_empty(&self) -> bool {
+        self.within.is_empty()
+    }
+
+    /// `json` is `None` for a body that is no text.
+    pub fn read_text(&self, json: Option<&str>, values: &mut [Content<'static>]) {
+        let parsed = json.and_then(|json| match json {
             "" => Some(()),
             json => self.read(json, values).or_else(|| self.read(&quote_non_finite(json)?, values)),
         });
@@ -55,7 +88,7 @@ impl Paths {
     }
 
     /// `None` when `json` does not parse.
-    pub fn read(&self, json: &str, values: &mut [Content<'static>]) -> Option<()> {
+    fn read(&self, json: &str, values: &mut [Content<'static>]) -> Option<()> {
         let json = json.trim_matches([' ', '\t', '\r', '\n']);
         let mut parser = serde_json::Deserializer::from_str(json);
         if json.starts_with(['{', '[']) && !self.children.is_empty() {
@@ -198,15 +231,18 @@ impl<'p> Visitor<'_> for Key<'p> {
 }
 
 /// Whether Go's JSON reader takes `key` for `own`.
-fn same_but_for_case(own: &str, key: &[u8]) -> bool {
-    match key.is_ascii() && own.is_ascii() {
-        true => own.as_bytes().eq_ignore_ascii_case(key),
-        false => str::from_utf8(key).is_ok_and(|key| folded(own).eq(folded(key))),
+pub fn same_but_for_case(own: &str, key: &[u8]) -> bool {
+    match (own.as_bytes().first(), key.first()) {
+        // Nearly every key of a body is some other one.
+        (Some(own @ ..0x80), Some(first @ ..0x80)) if !own.eq_ignore_ascii_case(first) => false,
+        _ if own.as_bytes() == key => true,
+        _ if key.is_ascii() && own.is_ascii() => own.as_bytes().eq_ignore_ascii_case(key),
+        _ => str::from_utf8(key).is_ok_and(|key| folded(own).eq(folded(key))),
     }
 }
 
 /// Unicode is known by its bytes. Only other text goes by the declared charset.
-fn as_text<'b>(headers: &HeaderMap, body: &'b [u8]) -> Option<Cow<'b, str>> {
+pub fn as_text<'b>(headers: &HeaderMap, body: &'b [u8]) -> Option<Cow<'b, str>> {
     let has_charset =
         headers.get_all(http::header::CONTENT_TYPE).iter().any(|line| line.as_bytes().contains(&b';'));
     let media = if has_charset { media_type(headers).ok()? } else { None };
@@ -227,7 +263,7 @@ fn as_text<'b>(headers: &HeaderMap, body: &'b [u8]) -> Option<Cow<'b, str>> {
 
 /// Python writes `NaN` and `Infinity` bare. They read as those words. `None` when there are none.
 #[cold]
-fn quote_non_finite(json: &str) -> Option<String> {
+pub fn quote_non_finite(json: &str) -> Option<String> {
     let (mut out, mut rest, mut in_string) = (String::with_capacity(json.len()), json, false);
     while let Some(next) = rest.chars().next() {
         let word =

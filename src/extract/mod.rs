@@ -1,85 +1,28 @@
 //! Reads the values of fields out of HTTP and gRPC messages.
 
+#![allow(dead_code, reason = "the monitor does not use all of it yet")]
+
 pub mod capture;
 mod decode;
 mod form;
 mod head;
 mod json;
+mod json_list;
+pub mod messages;
 mod proto;
+mod reader;
 pub mod recorded;
+mod refine;
+mod scan;
 mod tee;
-
-use std::borrow::Cow;
+mod token;
 
 use http::HeaderMap;
-use policy_lang::{Content, Field, FieldSource, Value};
+use policy_lang::{Content, Scalar, limits};
 
-use self::capture::Captured;
 pub use self::head::Head;
-
-/// How the body fields of one call or one return are read. Each format is parsed once for all of them.
-pub struct BodyReader {
-    fields: Vec<Field>,
-    json: json::Paths,
-}
-
-impl BodyReader {
-    pub fn new(fields: &[Field]) -> BodyReader {
-        let mut json = json::Paths::default();
-        for (place, field) in fields.iter().enumerate() {
-            if let FieldSource::Json(path) = &field.source {
-                json.add(path, place);
-            }
-        }
-        BodyReader { fields: fields.to_vec(), json }
-    }
-
-    pub fn has_fields(&self) -> bool {
-        self.fields.iter().any(|field| field.source.reads_body())
-    }
-
-    /// The values by their place among the API's fields. Those of the head are left absent.
-    pub fn read(&self, headers: &HeaderMap, captured: &Captured, limit: usize) -> Vec<Content<'static>> {
-        let mut values = vec![Content::Absent; self.fields.len()];
-        let decoded = match captured {
-            Captured::Nothing => return values,
-            Captured::TooLarge => None,
-            Captured::Whole(bytes) => decode::content(headers, bytes, limit),
-            Captured::Message(frame) => decode::grpc_message(headers, frame, limit),
-        };
-        let is_message = matches!(captured, Captured::Message(_));
-        let Some(body) = decoded else { return vec![Content::Unreadable; self.fields.len()] };
-        if body.is_empty() && !is_message {
-            return values;
-        }
-        self.json.read_body(headers, &body, &mut values);
-        let (mut form, mut message) = (None, None);
-        for (field, value) in self.fields.iter().zip(&mut values) {
-            *value = match &field.source {
-                FieldSource::Body if !body.is_empty() => Value::owned(&*body).into(),
-                FieldSource::Form(name) => {
-                    let value = form.get_or_insert_with(|| form::Form::parse(headers, &body)).value(name);
-                    match (&body, captured) {
-                        (Cow::Owned(_), Captured::Whole(packed))
-                            if form::hides_other(headers, packed, name, &value) =>
-                        {
-                            Content::Unreadable
-                        }
-                        _ => value.into(),
-                    }
-                }
-                FieldSource::Proto(_) if !is_message => Content::Unreadable,
-                FieldSource::Proto(path) => proto::value(
-                    message.get_or_insert_with(|| proto::parse(headers, path, &body)),
-                    path,
-                    &body,
-                ),
-                _ => continue,
-            };
-        }
-        values
-    }
-}
+pub use self::reader::FieldReader;
+pub use self::token::Verifier;
 
 /// The media type, if the message has one. `Err` when it has two.
 fn media_type(headers: &HeaderMap) -> Result<Option<mime::Mime>, Conflict> {
@@ -92,3 +35,16 @@ fn media_type(headers: &HeaderMap) -> Result<Option<mime::Mime>, Conflict> {
 }
 
 struct Conflict;
+
+/// The list of `texts`. It is unreadable if it is past the limit.
+fn list_of<T: Into<Vec<u8>>>(texts: impl Iterator<Item = T>) -> Content<'static> {
+    let elements = texts.take(limits::LIST_ELEMENTS + 1).map(|text| Some(Scalar::from_text(text.into())));
+    let elements = Vec::from_iter(elements);
+    if elements.len() > limits::LIST_ELEMENTS { Content::Unreadable } else { Content::list(elements) }
+}
+
+/// The same for a parameter or a header that may be repeated. One that never comes is absent.
+fn occurrences<T: Into<Vec<u8>>>(texts: impl Iterator<Item = T>) -> Content<'static> {
+    let mut texts = texts.peekable();
+    if texts.peek().is_none() { Content::Absent } else { list_of(texts) }
+}

@@ -1,12 +1,16 @@
 //! Fields of a protobuf message.
 
+use std::borrow::Cow;
+
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use foldhash::HashMap;
 use http::HeaderMap;
-use policy_lang::{Content, ProtoPath, Value};
+use policy_lang::{Content, ProtoPath, Scalar, Value, limits};
 use prost_reflect::prost::encoding::{WireType, decode_key, decode_varint};
-use prost_reflect::{DynamicMessage, FieldDescriptor, Kind, MapKey, SerializeOptions, Value as Proto};
+use prost_reflect::{
+    DynamicMessage, FieldDescriptor, Kind, MapKey, ReflectMessage, SerializeOptions, Value as Proto,
+};
 
 type Steps = [(FieldDescriptor, Option<String>)];
 
@@ -18,39 +22,114 @@ pub fn parse(headers: &HeaderMap, path: &ProtoPath, message: &[u8]) -> Option<Dy
     is_protobuf.then(|| DynamicMessage::decode(path.message.clone(), message).ok())?
 }
 
-pub fn value(parsed: &Option<DynamicMessage>, path: &ProtoPath, wire: &[u8]) -> Content<'static> {
-    match parsed {
-        Some(message) if is_given_once(wire, &path.steps) == Some(true) => {
-            follow(message, &path.steps).unwrap_or_default()
-        }
-        _ => Content::Unreadable,
+/// With `is_list`, a `*` in the path is every item or entry, and so is a list or a map at its end.
+pub fn read(
+    parsed: Option<&DynamicMessage>,
+    path: &ProtoPath,
+    is_list: bool,
+    wire: &[u8],
+) -> Content<'static> {
+    let Some(message) = parsed.filter(|_| is_given_once(wire, &path.steps) == Some(true)) else {
+        return Content::Unreadable;
+    };
+    if !is_list {
+        return follow(message, &path.steps).unwrap_or_default();
+    }
+    let mut found = Found::default();
+    match found.gather(message, &path.steps) {
+        _ if found.is_unreadable || found.elements.len() > limits::LIST_ELEMENTS => Content::Unreadable,
+        Some(()) => Content::list(found.elements),
+        None => Content::Absent,
     }
 }
 
 /// `None` when the field is absent.
 fn follow(message: &DynamicMessage, steps: &Steps) -> Option<Content<'static>> {
     let ((field, selector), rest) = steps.split_first()?;
-    if field.supports_presence() && !message.has_field(field) {
-        return None;
+    let whole = get(message, field)?;
+    let picked = pick(&whole, selector.as_deref())?;
+    if rest.is_empty() {
+        Some(content(picked, &kind_of_item(field)))
+    } else {
+        follow(picked.as_message()?, rest)
     }
-    let whole = message.get_field(field);
-    let picked = match (&*whole, selector) {
-        (Proto::List(items), Some(index)) => items.get(index.parse::<usize>().ok()?)?,
-        (Proto::Map(entries), Some(key)) => entries.iter().find(|(known, _)| key_text(known) == *key)?.1,
-        (whole, _) => whole,
-    };
-    if !rest.is_empty() {
-        return follow(picked.as_message()?, rest);
+}
+
+fn get<'m>(message: &'m DynamicMessage, field: &FieldDescriptor) -> Option<Cow<'m, Proto>> {
+    (!field.supports_presence() || message.has_field(field)).then(|| message.get_field(field))
+}
+
+fn pick<'v>(whole: &'v Proto, selector: Option<&str>) -> Option<&'v Proto> {
+    match (whole, selector) {
+        (Proto::List(items), Some(index)) => items.get(index.parse::<usize>().ok()?),
+        (Proto::Map(entries), Some(key)) => Some(entries.iter().find(|(known, _)| key_text(known) == key)?.1),
+        _ => Some(whole),
     }
-    let kind = match field.kind() {
+}
+
+fn kind_of_item(field: &FieldDescriptor) -> Kind {
+    match field.kind() {
         Kind::Message(entry) if field.is_map() => entry.map_entry_value_field().kind(),
         kind => kind,
-    };
-    Some(match picked {
+    }
+}
+
+fn content(value: &Proto, kind: &Kind) -> Content<'static> {
+    match value {
         Proto::String(text) => Value::owned(text.as_str()).into(),
-        other => to_json(other, &kind)
+        other => to_json(other, kind)
             .map_or(Content::Unreadable, |json| Content::from_json(&json.to_string()).into_owned()),
-    })
+    }
+}
+
+/// The elements of a list field.
+#[derive(Default)]
+struct Found {
+    elements: Vec<Option<Scalar<'static>>>,
+    is_unreadable: bool,
+}
+
+impl Found {
+    /// `None` when `message` lacks the path before any wildcard.
+    fn gather(&mut self, message: &DynamicMessage, steps: &Steps) -> Option<()> {
+        let Some(((field, selector), rest)) = steps.split_first() else {
+            self.add(&Proto::Message(message.clone()), &Kind::Message(message.descriptor()));
+            return Some(());
+        };
+        let (whole, kind) = (get(message, field)?, kind_of_item(field));
+        match (&*whole, selector.as_deref()) {
+            (Proto::List(items), None | Some("*")) => {
+                items.iter().for_each(|item| self.take(item, &kind, rest))
+            }
+            (Proto::Map(entries), None | Some("*")) => {
+                entries.values().for_each(|item| self.take(item, &kind, rest))
+            }
+            (whole, selector) if rest.is_empty() => self.add(pick(whole, selector)?, &kind),
+            (whole, selector) => self.gather(pick(whole, selector)?.as_message()?, rest)?,
+        }
+        Some(())
+    }
+
+    /// An item that lacks the `rest` of the path is an absent element.
+    fn take(&mut self, item: &Proto, kind: &Kind, rest: &Steps) {
+        if rest.is_empty() {
+            self.add(item, kind);
+        } else if item.as_message().and_then(|item| self.gather(item, rest)).is_none() {
+            self.elements.push(None);
+        }
+    }
+
+    /// No condition counts elements, so one that is like the last is left out.
+    fn add(&mut self, value: &Proto, kind: &Kind) {
+        match content(value, kind) {
+            Content::One(value) if self.elements.last().and_then(Option::as_ref) == Some(&value) => {}
+            Content::One(value) if self.elements.len() <= limits::LIST_ELEMENTS => {
+                self.elements.push(Some(value))
+            }
+            Content::Absent => self.elements.push(None),
+            _ => self.is_unreadable = true,
+        }
+    }
 }
 
 fn key_text(key: &MapKey) -> String {
@@ -110,6 +189,9 @@ fn is_given_once(wire: &[u8], steps: &Steps) -> Option<bool> {
     }
     match (field.is_list(), rest.is_empty()) {
         (true, true) => Some(true),
+        (true, false) if selector.as_deref() == Some("*") => {
+            found.iter().try_fold(true, |all, item| Some(all && is_given_once(item, rest)?))
+        }
         (true, false) => found
             .get(selector.as_ref()?.parse::<usize>().ok()?)
             .map_or(Some(true), |item| is_given_once(item, rest)),

@@ -91,7 +91,12 @@ impl<'m> Message<'m> {
                 .of(rules)
                 .and_then(|values| values.get(place))
                 .map_or(Content::Absent, Content::as_borrowed),
-            Some((found, field)) => self.head.read(&field.source, apis, found),
+            Some((found, _)) => rules.api(Some(found)).reader(self.side()).read_head(
+                place,
+                self.head,
+                Some((apis, found)),
+                None,
+            ),
             None => Content::Absent,
         }
     }

@@ -33,6 +33,7 @@ fn catalog(
 ) -> anyhow::Result<Catalog> {
     let mut local = local(flags, &*files)?;
     let program = program(flags, files)?;
+    crate::catalog::refuse_unenforced(&program)?;
     for warning in program.warnings() {
         tracing::warn!(
             at = warning.location.to_string(),
@@ -47,6 +48,7 @@ fn catalog(
         local.keep_modes_of_removed(&earlier.local, &program);
     }
     let mut catalog = Catalog::new(program, earlier, metrics)?;
+    catalog.current.verifiers.iter().try_for_each(|verifier| verifier.start())?;
     metrics.set_local(&local, catalog.current.program.policies());
     catalog.local = local;
     Ok(catalog)

@@ -1,5 +1,7 @@
 //! Which request is which API, and where its fields are.
 
+mod dispatch;
+pub(crate) mod field;
 pub(crate) mod route;
 pub(crate) mod router;
 pub(crate) mod schema;
@@ -8,6 +10,8 @@ use std::fmt;
 
 use foldhash::HashMap;
 
+pub use self::dispatch::Dispatched;
+pub use self::field::{Field, FieldSource, Issuer, Refinement, Selection, TextPattern};
 pub use self::schema::{Files, NoFiles, ProtoPath};
 use self::{route::Route, router::Router};
 use crate::diagnostic::closest;
@@ -80,63 +84,6 @@ impl Api {
     }
 }
 
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Field {
-    pub name: String,
-    pub source: FieldSource,
-}
-
-/// Where a field's value is read from.
-#[derive(Clone, Debug)]
-pub enum FieldSource {
-    Status,
-    Ok,
-    /// The name is in lower case.
-    Header(String),
-    Query(String),
-    Path(String),
-    Cookie(String),
-    Form(String),
-    Json(Vec<String>),
-    Proto(ProtoPath),
-    /// A claim's whole name, which may hold dots, and the same read as a path.
-    Claim {
-        name: String,
-        path: Vec<String>,
-    },
-    Bearer,
-    Body,
-}
-
-impl FieldSource {
-    pub(crate) const KEYWORDS: [&str; 10] =
-        ["header", "query", "path", "cookie", "form", "json", "proto", "claim", "bearer", "body"];
-
-    pub fn reads_body(&self) -> bool {
-        matches!(self, Self::Form(_) | Self::Json(_) | Self::Proto(_) | Self::Body)
-    }
-
-    /// What the source means, in words that never change: fingerprints are made of them.
-    pub(crate) fn canonical(&self) -> Vec<String> {
-        let (kind, arguments) = match self {
-            Self::Status => ("status", Vec::new()),
-            Self::Ok => ("ok", Vec::new()),
-            Self::Header(name) => ("header", vec![name.clone()]),
-            Self::Query(name) => ("query", vec![name.clone()]),
-            Self::Path(name) => ("path", vec![name.clone()]),
-            Self::Cookie(name) => ("cookie", vec![name.clone()]),
-            Self::Form(name) => ("form", vec![name.clone()]),
-            Self::Json(path) => ("json", path.clone()),
-            Self::Proto(path) => ("proto", path.canonical()),
-            Self::Claim { name, .. } => ("claim", vec![name.clone()]),
-            Self::Bearer => ("bearer", Vec::new()),
-            Self::Body => ("body", Vec::new()),
-        };
-        std::iter::once(kind.to_owned()).chain(arguments).collect()
-    }
-}
-
 /// A name that nothing declares.
 #[derive(Debug, thiserror::Error)]
 #[error("{message}: {help}")]
@@ -155,6 +102,8 @@ pub struct Apis {
     pub(crate) list: Vec<Api>,
     pub(crate) by_name: HashMap<String, ApiId>,
     pub(crate) router: Router,
+    pub(crate) selectors: Vec<Field>,
+    pub(crate) issuers: Vec<Issuer>,
 }
 
 impl Apis {
@@ -175,8 +124,13 @@ impl Apis {
     }
 
     /// The API of a request. `hosts` are the names that its destination goes by, the most telling first.
+    /// Routes with a `where` are left to [`Apis::dispatch`].
     pub fn recognise(&self, method: &str, hosts: &[&str], path: &str) -> Option<Recognised> {
-        self.router.find(&self.list, method, hosts, path)
+        self.router.find(&self.list, (method, hosts, path), None)
+    }
+
+    pub fn issuers(&self) -> &[Issuer] {
+        &self.issuers
     }
 
     /// Whether the request was recognised by a `grpc` route.

@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use percent_encoding::percent_decode_str;
 use smallvec::SmallVec;
 
+use super::Apis;
+use crate::syntax::ast::Constant;
 use crate::{Value, limits};
 
 #[derive(Clone, Debug)]
@@ -15,6 +17,15 @@ pub(crate) struct Route {
     pub host: Option<String>,
     pub segments: Vec<Segment>,
     pub grpc: bool,
+    pub selector: Option<Selector>,
+}
+
+/// A route's `where`.
+#[derive(Clone, Debug)]
+pub(crate) struct Selector {
+    /// A place among [`Apis::selectors`].
+    pub field: usize,
+    pub constant: Constant,
 }
 
 #[derive(Clone, Debug)]
@@ -83,6 +94,16 @@ impl Route {
                 Segment::One(name) => format!("/{{{name}}}"),
                 Segment::Rest(name) => format!("/{{*{name}}}"),
             };
+        }
+        text
+    }
+
+    /// The same, with its `where`.
+    pub fn canonical_with_selector(&self, apis: &Apis) -> String {
+        let mut text = self.canonical();
+        if let Some(Selector { field, constant }) = &self.selector {
+            let source = apis.selectors[*field].canonical(&apis.issuers);
+            text += &format!(" where {}", serde_json::json!([source, constant.text, constant.is_number]));
         }
         text
     }

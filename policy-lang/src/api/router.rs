@@ -4,6 +4,7 @@ use std::borrow::Cow;
 
 use foldhash::HashMap;
 
+use super::dispatch::Chooser;
 use super::route::{self, Route, Segment};
 use super::{Api, ApiId, Reading, Recognised};
 
@@ -21,6 +22,9 @@ struct Node {
     rest: Vec<Recognised>,
     end: Vec<Recognised>,
 }
+
+/// A method, the names of the destination, and a path.
+type Request<'r> = (&'r str, &'r [&'r str], &'r str);
 
 fn route_of(apis: &[Api], found: Recognised) -> &Route {
     &apis[found.api.index()].routes[found.route as usize]
@@ -45,7 +49,11 @@ impl Router {
         } else {
             &mut node.end
         };
-        let same = |other: &Route| other.method == route.method && other.host == route.host;
+        let chosen_by =
+            |route: &Route| route.selector.as_ref().map(|by| (by.field, by.constant.text.clone()));
+        let same = |other: &Route| {
+            other.method == route.method && other.host == route.host && chosen_by(other) == chosen_by(route)
+        };
         if let Some(twin) = entries.iter().find(|&&other| same(route_of(apis, other))) {
             return Err((twin.api, twin.route as usize));
         }
@@ -53,10 +61,12 @@ impl Router {
         Ok(())
     }
 
-    pub fn find(&self, apis: &[Api], method: &str, hosts: &[&str], path: &str) -> Option<Recognised> {
-        let plain = self.find_split(apis, method, hosts, path);
+    /// Without a `chooser`, routes with a `where` are passed over.
+    pub fn find(&self, apis: &[Api], request: Request, chooser: Option<&Chooser>) -> Option<Recognised> {
+        let (method, hosts, path) = request;
+        let plain = self.find_split(apis, request, chooser);
         let Some((decoded, climbs)) = route::split_after_decoding(path) else { return plain };
-        let (found, reading) = match (plain, self.find_split(apis, method, hosts, &decoded)) {
+        let (found, reading) = match (plain, self.find_split(apis, (method, hosts, &decoded), chooser)) {
             (Some(one), Some(other)) if climbs && one.api != other.api => (one, Reading::TwoApis),
             (one, other) if climbs => (one.or(other)?, Reading::Climbing),
             (None, other) => (other?, Reading::Decoded),
@@ -65,14 +75,28 @@ impl Router {
         Some(Recognised { reading, ..found })
     }
 
-    fn find_split(&self, apis: &[Api], method: &str, hosts: &[&str], path: &str) -> Option<Recognised> {
+    fn find_split(
+        &self,
+        apis: &[Api],
+        (method, hosts, path): Request,
+        chooser: Option<&Chooser>,
+    ) -> Option<Recognised> {
         let segments = route::segments(path);
         let under = |root: &Node, host: &str| {
             let best = |entries: &[Recognised]| {
                 let ranked = entries
                     .iter()
                     .filter_map(|&entry| Some((rank(route_of(apis, entry), method, host)?, entry)));
-                ranked.max_by_key(|&(rank, _)| rank).map(|(_, entry)| entry)
+                let is_plain = |&(_, entry): &(Rank, Recognised)| route_of(apis, entry).selector.is_none();
+                let plain = ranked.clone().filter(is_plain).max_by_key(|&(rank, _)| rank);
+                let chosen = chooser.and_then(|chooser| {
+                    choose(
+                        apis,
+                        ranked.filter(|&(rank, _)| plain.is_none_or(|plain| rank >= plain.0)),
+                        chooser,
+                    )
+                });
+                chosen.or(plain.map(|(_, entry)| entry))
             };
             root.find(&segments, &best)
         };
@@ -82,7 +106,23 @@ impl Router {
 }
 
 /// How closely a route with the right path fits: by method first, then by the length of its host.
-fn rank(route: &Route, method: &str, host: &str) -> Option<(u8, usize)> {
+type Rank = (u8, usize);
+
+/// The closest of the `ranked` routes whose `where` holds.
+fn choose(
+    apis: &[Api],
+    ranked: impl Iterator<Item = (Rank, Recognised)>,
+    chooser: &Chooser,
+) -> Option<Recognised> {
+    let with_selector = |(rank, entry)| Some((rank, entry, route_of(apis, entry).selector.as_ref()?));
+    let mut routes: Vec<_> = ranked.filter_map(with_selector).collect();
+    routes.sort_by_key(|&(rank, ..)| std::cmp::Reverse(rank));
+    let mut equally_close = routes.chunk_by(|a, b| a.0 == b.0);
+    equally_close
+        .find_map(|routes| chooser.choose(routes.iter().map(|&(_, entry, selector)| (entry, selector))))
+}
+
+fn rank(route: &Route, method: &str, host: &str) -> Option<Rank> {
     let by_method = match route.method.as_deref() {
         None => 0,
         Some("GET") if method.eq_ignore_ascii_case("HEAD") => 1,

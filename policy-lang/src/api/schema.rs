@@ -111,22 +111,32 @@ impl FileResolver for Resolver {
 #[non_exhaustive]
 pub struct ProtoPath {
     pub message: MessageDescriptor,
-    /// Each field on the way, with the list index or map key that follows it.
+    /// Each field on the way, with the list index or map key that follows it. For a list field, that can be `*`.
     pub steps: Vec<(FieldDescriptor, Option<String>)>,
 }
 
 impl ProtoPath {
-    pub(crate) fn resolve(message: MessageDescriptor, path: &Word) -> Result<ProtoPath, Problem> {
+    /// With `has_wildcards`, the path ends before a `**` or before a `*` for the fields of a message. What is
+    /// left of it then comes second, as a path into that message's JSON.
+    pub(crate) fn resolve(
+        message: MessageDescriptor,
+        path: &Word,
+        has_wildcards: bool,
+    ) -> Result<(ProtoPath, Option<Vec<String>>), Problem> {
         let wrong = |message: String| Problem::error(path.span, message);
         let mut steps: Vec<(FieldDescriptor, Option<String>)> = Vec::new();
         let mut inside = Kind::Message(message.clone());
-        let mut words = path.text.split('.');
+        let mut words = path.text.split('.').peekable();
         while let Some(word) = words.next() {
             let Kind::Message(holder) = &inside else {
                 return Err(
                     wrong(format!("what comes before `{word}` is not a message")).help("end the path there")
                 );
             };
+            if has_wildcards && matches!(word, "*" | "**") {
+                let rest = [word].into_iter().chain(words).map(str::to_owned).collect();
+                return Ok((ProtoPath { message, steps }, Some(rest)));
+            }
             let field = holder.get_field_by_name(word).or_else(|| holder.get_field_by_json_name(word));
             let field = field.ok_or_else(|| {
                 let names: Vec<String> = holder.fields().map(|field| field.name().to_owned()).collect();
@@ -134,19 +144,31 @@ impl ProtoPath {
                 let problem = wrong(format!("`{}` has no field `{word}`", holder.full_name()));
                 problem.suggest(word, names.iter().map(String::as_str), listed)
             })?;
-            let selector = if field.is_list() || field.is_map() { words.next() } else { None };
-            if field.is_list() && selector.is_some_and(|index| index.parse::<usize>().is_err()) {
-                return Err(
-                    wrong(format!("`{word}` is a list")).help(format!("pick an item, as in `{word}.0`"))
-                );
+            let selector = match words.peek() {
+                _ if !field.is_list() && !field.is_map() => None,
+                Some(&"**") if has_wildcards => Some("*"),
+                _ => words.next(),
+            };
+            let is_wildcard = has_wildcards && selector == Some("*");
+            if field.is_list()
+                && !is_wildcard
+                && selector.is_some_and(|index| index.parse::<usize>().is_err())
+            {
+                let help = match has_wildcards {
+                    true => format!("write `{word}.*` for every item"),
+                    false => format!("pick an item, as in `{word}.0`, or put `each` before `proto`"),
+                };
+                return Err(wrong(format!("`{word}` is a list")).help(help));
             }
             inside = match field.kind() {
                 Kind::Message(entry) if field.is_map() => entry.map_entry_value_field().kind(),
                 kind => kind,
             };
             steps.push((field, selector.map(str::to_owned)));
+            // A scalar is all that lies below itself.
+            words.next_if(|&word| has_wildcards && word == "**" && !matches!(inside, Kind::Message(_)));
         }
-        Ok(ProtoPath { message, steps })
+        Ok((ProtoPath { message, steps }, None))
     }
 
     pub(crate) fn canonical(&self) -> Vec<String> {

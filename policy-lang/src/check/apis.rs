@@ -1,8 +1,11 @@
 //! Checks `api` declarations.
 
-use crate::api::route::{Route, Segment};
+use foldhash::HashMap;
+
+use super::sources::Context;
+use crate::api::route::{Route, Segment, Selector};
 use crate::api::schema::Schemas;
-use crate::api::{Api, ApiId, Apis, Field, FieldSource, ProtoPath, Side};
+use crate::api::{Api, ApiId, Apis, Field, FieldSource, Issuer, Selection, Side};
 use crate::diagnostic::{Problem, Report};
 use crate::syntax::ast::{self, Word};
 use crate::{limits, syntax};
@@ -14,13 +17,19 @@ const RARE_METHODS: &str = "ACL BAN BIND CHECKIN CHECKOUT COPY LABEL LINK LIST L
     MKCOL MKWORKSPACE MOVE NOTIFY PROPFIND PROPPATCH PURGE QUERY REBIND REPORT SEARCH SUBSCRIBE UNBIND \
     UNCHECKOUT UNLINK UNLOCK UNSUBSCRIBE UPDATE";
 
-pub(crate) fn check(declared: &[ast::Api], schemas: &Schemas, report: &mut Report) -> Apis {
-    let mut apis = Apis::default();
+pub(crate) fn check(
+    declared: &[ast::Api],
+    schemas: &Schemas,
+    issuers: Vec<Issuer>,
+    report: &mut Report,
+) -> Apis {
+    let mut apis = Apis { issuers, ..Apis::default() };
     super::unique(declared.iter().map(|api| &api.name), "APIs", report);
     for (index, written) in declared.iter().enumerate() {
         let id = ApiId(index as u32);
         apis.by_name.insert(written.name.text.clone(), id);
-        apis.list.push(api(written, schemas, report));
+        let api = api(written, schemas, &mut apis, report);
+        apis.list.push(api);
         if apis[id].routes.len() < written.routes.len() {
             continue;
         }
@@ -31,29 +40,35 @@ pub(crate) fn check(declared: &[ast::Api], schemas: &Schemas, report: &mut Repor
                     format!("`{}` and `{}` have the same route", written.name.text, other.name.text);
                 let problem = Problem::error(route.path.span, message)
                     .also(other.routes[other_number].path.span, "the other one")
-                    .help("a request is at most one API: merge them, or tell them apart with `on \"host\"`");
+                    .help("a request is at most one API: merge them, or tell them apart with `on \"host\"` or `where`");
                 report.add(problem);
             }
         }
     }
+    check_selectors_agree(declared, &apis, report);
     apis
 }
 
-fn api(written: &ast::Api, schemas: &Schemas, report: &mut Report) -> Api {
+fn api(written: &ast::Api, schemas: &Schemas, apis: &mut Apis, report: &mut Report) -> Api {
     let name = &written.name;
     if syntax::is_keyword(&name.text) {
         let problem =
             Problem::error(name.span, format!("`{}` is a keyword, so it cannot name an API", name.text));
         report.add(problem.help("start the name with a capital letter"));
     }
-    let routes: Vec<Route> = written
-        .routes
-        .iter()
-        .filter_map(|one| route(one, schemas, report).map_err(|p| report.add(p)).ok())
-        .collect();
-    let built_in = |name: &str, source| Field { name: name.into(), source };
+    let context = Context { side: Side::Call, api: written, routes: &[], schemas, issuers: &apis.issuers };
+    let mut routes = Vec::new();
+    for one in &written.routes {
+        let selector = one.selector.as_ref().map(|own| selector(own, &context, &mut apis.selectors));
+        match route(one, schemas, report)
+            .and_then(|route| Ok(Route { selector: selector.transpose()?, ..route }))
+        {
+            Ok(route) => routes.push(route),
+            Err(problem) => report.add(problem),
+        }
+    }
     let mut fields =
-        [Vec::new(), vec![built_in("status", FieldSource::Status), built_in("ok", FieldSource::Ok)]];
+        [Vec::new(), vec![Field::plain("status", FieldSource::Status), Field::plain("ok", FieldSource::Ok)]];
     for side in [Side::Call, Side::Ret] {
         super::unique(written.fields.iter().filter(|f| f.side == side).map(|f| &f.name), "fields", report);
     }
@@ -66,8 +81,14 @@ fn api(written: &ast::Api, schemas: &Schemas, report: &mut Report) -> Api {
             break;
         }
         // A field with a bad source still gets its name, so that its uses add no errors.
-        let source = source(field, written, &routes, schemas).map_err(|problem| report.add(problem));
-        list.push(Field { name: field.name.text.clone(), source: source.unwrap_or(FieldSource::Body) });
+        let checked = match (field.side, field.name.text.as_str()) {
+            (Side::Ret, name @ ("status" | "ok")) => {
+                let problem = Problem::error(field.name.span, format!("every return has `{name}` built in"));
+                Err(problem.help("give this field another name"))
+            }
+            (side, _) => Context { side, routes: &routes, ..context }.field(&field.name, &field.source),
+        };
+        list.push(checked.map_err(|problem| report.add(problem)).unwrap_or_else(|()| stand_in(field)));
     }
     let unary_reply = written
         .routes
@@ -76,7 +97,14 @@ fn api(written: &ast::Api, schemas: &Schemas, report: &mut Report) -> Api {
     Api { name: name.text.clone(), routes, fields, unary_reply }
 }
 
-fn grpc_name(route: &ast::Route) -> &str {
+/// What a field with a bad source is taken for. It is a list if its words say so.
+fn stand_in(field: &ast::Field) -> Field {
+    let makes_list = |term: &ast::Term| matches!(term, ast::Term::Word(word) if ["each", "keys", "stream", "split", "matches"].contains(&&*word.text));
+    let selection = if field.source.iter().any(makes_list) { Selection::Each } else { Selection::One };
+    Field { selection, ..Field::plain(&field.name.text, FieldSource::Body) }
+}
+
+pub(super) fn grpc_name(route: &ast::Route) -> &str {
     route.path.text.trim_start_matches('/')
 }
 
@@ -116,6 +144,7 @@ fn route(written: &ast::Route, schemas: &Schemas, report: &mut Report) -> Result
         host: written.host.as_ref().map(host).transpose()?,
         segments,
         grpc: written.method.text == "grpc",
+        selector: None,
     })
 }
 
@@ -130,7 +159,7 @@ fn check_method_exists(route: &ast::Route, schemas: &Schemas) -> Result<(), Prob
     Ok(())
 }
 
-fn no_such_method(route: &ast::Route, schemas: &Schemas) -> Problem {
+pub(super) fn no_such_method(route: &ast::Route, schemas: &Schemas) -> Problem {
     let name = grpc_name(route);
     let advice = "add `import \"file.proto\"` for the file that declares it".to_owned();
     let problem = Problem::error(route.path.span, format!("no imported schema has the method `{name}`"));
@@ -146,110 +175,58 @@ fn host(written: &Word) -> Result<String, Problem> {
     Ok(name.to_ascii_lowercase())
 }
 
-fn source(
-    field: &ast::Field,
-    api: &ast::Api,
-    routes: &[Route],
-    schemas: &Schemas,
-) -> Result<FieldSource, Problem> {
-    let kind = field.source.text.as_str();
-    let wrong = |message: String| Problem::error(field.source.span, message);
-    if field.side == Side::Ret && matches!(field.name.text.as_str(), "status" | "ok") {
-        let problem =
-            Problem::error(field.name.span, format!("every return has `{}` built in", field.name.text));
-        return Err(problem.help("give this field another name"));
+/// The place among `selectors` of the field after a `where`. Equal fields share one.
+fn selector(
+    written: &ast::Selector,
+    context: &Context,
+    selectors: &mut Vec<Field>,
+) -> Result<Selector, Problem> {
+    let field = context.field(&Word { text: "where".into(), span: written.span }, &written.source)?;
+    let wrong = |message, help| Err(Problem::error(written.span, message).help(help));
+    if field.is_list() {
+        return wrong(
+            "`where` compares one value, and this is a list",
+            "name the field that the service dispatches on",
+        );
+    } else if matches!(field.source, FieldSource::Path(_)) {
+        return wrong("`where` does not read the path", "write that segment in the route");
     }
-    if !FieldSource::KEYWORDS.contains(&kind) {
-        let listed = format!("the sources are: {}", FieldSource::KEYWORDS.join(", "));
-        return Err(wrong(format!("there is no source named `{kind}`")).suggest(
-            kind,
-            FieldSource::KEYWORDS,
-            listed,
-        ));
-    }
-    if field.side == Side::Ret && matches!(kind, "query" | "path") {
-        return Err(wrong(format!("a return has no {kind}")).help("read it on the `call`"));
-    }
-    let argument = match (kind, &field.argument) {
-        ("bearer", None) => return Ok(FieldSource::Bearer),
-        ("body", None) => return Ok(FieldSource::Body),
-        ("bearer" | "body", Some(_)) => {
-            return Err(wrong(format!("`{kind}` takes no name")).help("remove the string"));
-        }
-        (_, Some(argument)) if !argument.text.is_empty() => argument,
-        _ => {
-            return Err(wrong(format!("`{kind}` needs to know what to read"))
-                .help(format!("write `{kind} \"name\"`")));
-        }
+    let meaning = |field: &Field| {
+        let message =
+            if let FieldSource::Proto(path) = &field.source { path.message.full_name() } else { "" };
+        (field.canonical(context.issuers), message.to_owned())
     };
-    let text = argument.text.clone();
-    Ok(match kind {
-        "header" => FieldSource::Header(header_name(argument)?),
-        "query" => FieldSource::Query(text),
-        "cookie" => FieldSource::Cookie(text),
-        "form" => FieldSource::Form(text),
-        "json" => FieldSource::Json(json_path(argument)?),
-        "claim" => FieldSource::Claim { path: json_path(argument)?, name: text },
-        "proto" => FieldSource::Proto(proto_path(field.side, argument, api, schemas)?),
-        _ if routes.len() < api.routes.len() || routes.iter().any(|route| route.binds(&text)) => {
-            FieldSource::Path(text)
-        }
-        _ => {
-            let problem =
-                Problem::error(argument.span, format!("no route of `{}` has `{{{text}}}`", api.name.text));
-            return Err(problem.help(format!("put `{{{text}}}` in the path")));
-        }
-    })
-}
-
-fn header_name(written: &Word) -> Result<String, Problem> {
-    let is_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
-    if written.text.len() > limits::NAME_BYTES || !written.text.bytes().all(is_token) {
-        let help = format!("write at most {} characters, with no colon and no spaces", limits::NAME_BYTES);
-        return Err(Problem::error(written.span, "this is not a header name").help(help));
+    let own = meaning(&field);
+    let place = selectors.iter().position(|known| meaning(known) == own).unwrap_or(selectors.len());
+    if place == limits::FIELDS {
+        let problem = Problem::past_limit(written.span, limits::FIELDS, "different fields after `where`");
+        return Err(problem.help("load fewer files at once"));
+    } else if place == selectors.len() {
+        selectors.push(field);
     }
-    Ok(written.text.to_ascii_lowercase())
+    Ok(Selector { field: place, constant: written.constant.clone() })
 }
 
-fn json_path(written: &Word) -> Result<Vec<String>, Problem> {
-    let text = &written.text;
-    let segments: Vec<String> = match text.strip_prefix('/') {
-        Some(pointer) => pointer.split('/').map(|key| key.replace("~1", "/").replace("~0", "~")).collect(),
-        None if text.starts_with("$.") || text.contains('[') || text.split('.').any(str::is_empty) => {
-            let help = "write a dotted path such as \"items.0.sku\", or a JSON Pointer such as \"/a.b/0\"";
-            return Err(Problem::error(written.span, "this is not a JSON path").help(help));
+/// Warns once of each route whose APIs are chosen by different fields, since a request can then be two of them.
+fn check_selectors_agree(declared: &[ast::Api], apis: &Apis, report: &mut Report) {
+    let mut first_on_route = HashMap::default();
+    for (written, api) in
+        declared.iter().zip(&apis.list).filter(|(written, api)| written.routes.len() == api.routes.len())
+    {
+        for (written, route) in written.routes.iter().zip(&api.routes) {
+            let (Some(written), Some(selector)) = (&written.selector, &route.selector) else { continue };
+            let plain = route.canonical();
+            let first =
+                first_on_route.entry(plain).or_insert(Some((selector.field, api.name(), written.span)));
+            if let Some((.., span)) =
+                first.take_if(|&mut (field, name, _)| field != selector.field && name != api.name())
+            {
+                let problem =
+                    Problem::warning(written.span, "the APIs on this route are chosen by different fields");
+                let help =
+                    "a request that meets both is a violation: make sure that none can, or use one field";
+                report.add(problem.also(span, "the other one").help(help));
+            }
         }
-        None => text.split('.').map(str::to_owned).collect(),
-    };
-    within_depth(written, segments.len()).map(|()| segments)
-}
-
-fn within_depth(path: &Word, segments: usize) -> Result<(), Problem> {
-    match segments > limits::PATH_SEGMENTS {
-        true => {
-            Err(Problem::past_limit(path.span, limits::PATH_SEGMENTS, "segments")
-                .help("read a shallower field"))
-        }
-        false => Ok(()),
     }
-}
-
-fn proto_path(side: Side, path: &Word, api: &ast::Api, schemas: &Schemas) -> Result<ProtoPath, Problem> {
-    within_depth(path, path.text.split('.').count())?;
-    let message_of = |route: &ast::Route| {
-        if route.method.text != "grpc" {
-            let problem =
-                Problem::error(path.span, "`proto` reads gRPC messages").also(route.method.span, "not gRPC");
-            return Err(problem.help("declare the route as `grpc \"package.Service/Method\"`"));
-        }
-        let method = schemas.method(grpc_name(route)).ok_or_else(|| no_such_method(route, schemas))?;
-        Ok(if side == Side::Call { method.input() } else { method.output() })
-    };
-    let mut messages = api.routes.iter().map(message_of).collect::<Result<Vec<_>, _>>()?;
-    messages.dedup_by(|a, b| a.full_name() == b.full_name());
-    let [message] = <[_; 1]>::try_from(messages).map_err(|_| {
-        Problem::error(path.span, "the routes of this API have different messages")
-            .help("declare an API for each")
-    })?;
-    ProtoPath::resolve(message, path)
 }

@@ -1,7 +1,12 @@
 //! Resolves names, and refuses what the grammar lets through but has no meaning.
 
 pub(crate) mod apis;
+mod conditions;
+pub(crate) mod issuers;
+mod mentions;
+mod paths;
 pub(crate) mod policy;
+mod sources;
 pub(crate) mod tests;
 
 use foldhash::HashMap;

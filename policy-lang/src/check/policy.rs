@@ -1,22 +1,32 @@
 //! Checks one `policy`, and turns its pattern into an expression over numbered steps.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::mem::discriminant;
 
-use super::known;
-use crate::api::{Api, ApiId, Apis, Side};
+use indexmap::{IndexMap, IndexSet};
+
+use super::conditions::Place;
+use super::mentions::{Mentions, sides};
+use crate::api::{Apis, Side};
 use crate::diagnostic::{Problem, Report};
 use crate::limits;
-use crate::machine::alphabet::{Alphabet, Fields, Test};
-use crate::machine::expression::{Binder, Checked, Expression, Matches, NameUse, Options, Step};
+use crate::machine::alphabet::{Alphabet, Label};
+use crate::machine::check::Check;
+use crate::machine::expression::{Binder, Checked, Expression, Matches, Options, Step};
+use crate::machine::{Budget, TooLarge};
 use crate::source::Span;
-use crate::syntax::ast::{self, Constant, Operand, Pattern, PatternKind, PolicyOption};
+use crate::syntax::ast::{self, Pattern, PatternKind, PolicyOption, ScopeKind};
 
 /// `None` when this policy, or anything checked before it, has errors.
-pub(crate) fn check(policy: &ast::Policy, apis: &Apis, report: &mut Report) -> Option<Checked> {
+pub(crate) fn check(
+    policy: &ast::Policy,
+    apis: &Apis,
+    budget: &mut Budget,
+    report: &mut Report,
+) -> Option<Checked> {
     let mut options = Options::default();
     let (mut when, mut strict) = (None, &[][..]);
-    let mut mentions = Mentions { apis, report, used: BTreeMap::new(), named: BTreeSet::new() };
+    let mut mentions = Mentions::new(&policy.pattern, apis, report);
     for (index, (span, option)) in policy.options.iter().enumerate() {
         let kind = |option| {
             discriminant(if matches!(option, &PolicyOption::Over(_)) {
@@ -45,7 +55,11 @@ pub(crate) fn check(policy: &ast::Policy, apis: &Apis, report: &mut Report) -> O
     let strict = mentions.strict(strict, options.over_all);
     let Mentions { used, named, .. } = mentions;
 
-    let alphabet = Alphabet::new(apis, used, options.over_all);
+    let alphabet = Alphabet::new(apis, used, options.over_all, budget).map_err(|TooLarge(limit, what)| {
+        let problem = Problem::past_limit(policy.name.span, limit, what);
+        report.add(problem.help("join constants with `in […]`, or split the policy"));
+    });
+    let alphabet = alphabet.ok()?;
     let named = named.into_iter().filter_map(|(api, side)| alphabet.label(side, Some(api))).collect();
     let strict = strict.into_iter().filter_map(|api| alphabet.label(Side::Call, Some(api))).collect();
     let mut resolver = Resolver {
@@ -54,117 +68,48 @@ pub(crate) fn check(policy: &ast::Policy, apis: &Apis, report: &mut Report) -> O
         report,
         steps: Vec::new(),
         binders: Vec::new(),
+        checks: IndexSet::new(),
         open: Vec::new(),
     };
     let expression = resolver.expression(&policy.pattern, false);
     let when = when.and_then(|event| resolver.event(event));
-    let Resolver { steps, binders, .. } = resolver;
+    let Resolver { steps, binders, checks, .. } = resolver;
     if report.has_errors() {
         return None;
     }
     let (name, span) = (policy.name.text.clone(), policy.name.span);
-    Some(Checked { name, span, options, alphabet, named, strict, when, expression, steps, binders })
-}
-
-/// The first pass: which APIs, fields and constants the policy speaks of.
-struct Mentions<'a> {
-    apis: &'a Apis,
-    report: &'a mut Report,
-    used: BTreeMap<ApiId, [Fields; 2]>,
-    /// The labels between the policy's braces.
-    named: BTreeSet<(ApiId, Side)>,
-}
-
-impl Mentions<'_> {
-    fn api(&mut self, name: &ast::Word) -> Option<ApiId> {
-        let api = known(|| self.apis.named(&name.text), name.span, self.report)?;
-        self.used.entry(api).or_default();
-        Some(api)
-    }
-
-    /// The APIs after `strict`. They have to be in the alphabet already: adding one would forbid it everywhere.
-    fn strict(&mut self, names: &[ast::Word], sees_all: bool) -> Vec<ApiId> {
-        let mut apis = Vec::new();
-        for name in names {
-            let Some(api) = known(|| self.apis.named(&name.text), name.span, self.report) else { continue };
-            if !self.used.contains_key(&api) && !sees_all {
-                let problem = Problem::error(name.span, format!("this policy never names `{}`", name.text));
-                self.report.add(problem.help(format!("use it in the pattern, or add `over {}`", name.text)));
-            }
-            self.used.entry(api).or_default();
-            apis.push(api);
-        }
-        apis
-    }
-
-    fn when<'e>(&mut self, event: &'e ast::Event) -> Option<&'e ast::Event> {
-        self.event(event)?;
-        let on_name = event.conditions.iter().find(|condition| matches!(condition.operand, Operand::Name(_)));
-        let problem = match on_name {
-            _ if event.side == Side::Ret => {
-                Problem::error(event.span, "an execution starts at a call").help("write `when call …`")
-            }
-            Some(condition) => Problem::error(condition.span, "`when` takes constant conditions only")
-                .help("put quotes around a constant, or move the condition into the pattern"),
-            None => return Some(event),
-        };
-        self.report.add(problem);
-        None
-    }
-
-    fn pattern(&mut self, pattern: &Pattern) {
-        match &pattern.kind {
-            PatternKind::Event(event) => {
-                let api = self.event(event);
-                self.named.extend(api.map(|api| (api, event.side)));
-            }
-            PatternKind::Without(labels) => {
-                for label in labels {
-                    let Some(api) = self.api(&label.api) else { continue };
-                    self.named.extend(sides(label).map(|side| (api, side)));
-                }
-            }
-            _ => {}
-        }
-    }
-
-    fn event(&mut self, event: &ast::Event) -> Option<ApiId> {
-        let api = self.api(&event.api)?;
-        for condition in &event.conditions {
-            let look_up = || self.apis[api].field(event.side, &condition.field.text);
-            let Some(field) = known(look_up, condition.field.span, self.report) else { continue };
-            let uses = self.used.entry(api).or_default()[event.side as usize].entry(field).or_default();
-            match &condition.operand {
-                Operand::Constant(Constant { text, .. })
-                    if (event.side, field) == (Side::Ret, Api::OK) && text != "true" && text != "false" =>
-                {
-                    self.report.add(
-                        Problem::error(condition.span, "`ok` is true or false")
-                            .help("compare `status` with a code"),
-                    );
-                }
-                Operand::Constant(constant) => uses.add(constant),
-                Operand::Name(_) => uses.named = true,
-                Operand::Any => {}
-            }
-        }
-        Some(api)
-    }
-}
-
-fn sides(label: &ast::Label) -> impl Iterator<Item = Side> {
-    [Side::Call, Side::Ret].into_iter().filter(|&side| label.side.is_none_or(|only| only == side))
+    Some(Checked {
+        name,
+        span,
+        options,
+        alphabet,
+        named,
+        strict,
+        when,
+        expression,
+        steps,
+        binders,
+        checks: checks.into_iter().collect(),
+    })
 }
 
 /// The second pass: scopes, counts and steps.
-struct Resolver<'a> {
+pub(super) struct Resolver<'a> {
     apis: &'a Apis,
-    alphabet: &'a Alphabet,
-    report: &'a mut Report,
+    pub alphabet: &'a Alphabet,
+    pub report: &'a mut Report,
     steps: Vec<Step>,
-    binders: Vec<Binder>,
-    /// The binders in scope, outermost first, and whether each was used.
-    open: Vec<(usize, bool)>,
+    pub binders: Vec<Binder>,
+    pub checks: IndexSet<Vec<Check>>,
+    /// Outermost first.
+    pub open: Vec<OpenScope>,
+}
+
+pub(super) struct OpenScope {
+    pub binder: usize,
+    pub is_used: bool,
+    /// For a set: whether some `into` adds to it.
+    pub is_filled: bool,
 }
 
 impl Resolver<'_> {
@@ -177,12 +122,13 @@ impl Resolver<'_> {
             PatternKind::Choice(parts) => Expression::Choice(all(parts, interleaved)),
             PatternKind::Interleave(parts) => Expression::Interleave(all(parts, true)),
             PatternKind::Event(event) => self.event(event).map_or(Expression::EMPTY, |step| self.add(step)),
+            PatternKind::Always(events) => self.always(events),
             PatternKind::Any => self.wildcard(pattern.span, Matches::AllBut(BTreeSet::new())),
             PatternKind::Unnamed => self.wildcard(pattern.span, Matches::Unnamed),
             PatternKind::Without(labels) => {
                 let apis =
                     labels.iter().filter_map(|label| Some((*self.apis.by_name.get(&label.api.text)?, label)));
-                let labels = apis.flat_map(|(api, label)| sides(label).map(move |side| (api, side)));
+                let labels = apis.flat_map(|(api, label)| sides(label.side).map(move |side| (api, side)));
                 let labels = labels.filter_map(|(api, side)| self.alphabet.label(side, Some(api))).collect();
                 let body = Box::new(self.wildcard(pattern.span, Matches::AllBut(labels)));
                 Expression::Repeat { body, min: 0, max: None }
@@ -191,12 +137,13 @@ impl Resolver<'_> {
                 let body = self.expression(body, interleaved);
                 self.repeat(body, counts)
             }
-            PatternKind::Scope { fresh, names, body } => {
+            PatternKind::Scope { kind, names, body } => {
                 if interleaved {
                     let problem = Problem::error(names[0].span, "neither side of `&` may open a scope");
-                    self.report.add(problem.help("put the `new` or `let` around the whole `&`"));
+                    let word = if *kind == ScopeKind::Set { "`set`" } else { "`new` or `let`" };
+                    self.report.add(problem.help(format!("put the {word} around the whole `&`")));
                 }
-                self.scope(*fresh, names, body)
+                self.scope(*kind, names, body)
             }
         }
     }
@@ -207,8 +154,7 @@ impl Resolver<'_> {
     }
 
     fn step(&self, span: Span, matches: Matches) -> Step {
-        let innermost = self.open.last().map(|&(binder, _)| binder);
-        Step { span, matches, tests: Vec::new(), names: Vec::new(), innermost }
+        Step::new(span, matches, self.open.last().map(|open| open.binder))
     }
 
     fn wildcard(&mut self, span: Span, matches: Matches) -> Expression {
@@ -245,68 +191,59 @@ impl Resolver<'_> {
         body
     }
 
-    fn scope(&mut self, fresh: bool, names: &[ast::Word], body: &Pattern) -> Expression {
+    fn scope(&mut self, kind: ScopeKind, names: &[ast::Word], body: &Pattern) -> Expression {
         let Some((name, inner_names)) = names.split_first() else { return self.expression(body, false) };
         if self.open.len() == limits::SCOPES {
             let problem = Problem::past_limit(name.span, limits::SCOPES, "names in scope at once");
             self.report.add(problem.help("close scopes earlier, or split the policy"));
             return Expression::EMPTY;
         }
-        let outer = self.open.last().map(|&(binder, _)| binder);
-        self.open.push((self.binders.len(), false));
-        self.binders.push(Binder { name: name.text.clone(), fresh, outer });
-        let body = Box::new(self.scope(fresh, inner_names, body));
-        if let Some((_, false)) = self.open.pop() {
-            let problem = Problem::warning(name.span, format!("the name `{}` is never used", name.text));
-            self.report.add(
-                problem.help(format!("compare a field with it, as in `(id = {})`, or remove it", name.text)),
-            );
+        let outer = self.open.last().map(|open| open.binder);
+        self.open.push(OpenScope { binder: self.binders.len(), is_used: false, is_filled: false });
+        self.binders.push(Binder { name: name.text.clone(), kind, outer });
+        let body = Box::new(self.scope(kind, inner_names, body));
+        let text = &name.text;
+        match self.open.pop() {
+            Some(OpenScope { is_filled: false, .. }) if kind == ScopeKind::Set => {
+                let problem = Problem::warning(name.span, format!("the set `{text}` is always empty"));
+                self.report
+                    .add(problem.help(format!("add a field to it, as in `(id into {text})`, or remove it")));
+            }
+            Some(OpenScope { is_used: false, .. }) => {
+                let problem = Problem::warning(name.span, format!("the name `{text}` is never used"));
+                self.report.add(
+                    problem.help(format!("compare a field with it, as in `(id = {text})`, or remove it")),
+                );
+            }
+            _ => {}
         }
         Expression::Scope { body }
     }
 
-    /// `None` when the first pass has reported what is unknown about the event.
-    fn event(&mut self, event: &ast::Event) -> Option<Step> {
-        let api = *self.apis.by_name.get(&event.api.text)?;
-        let label = self.alphabet.label(event.side, Some(api))?;
-        let mut step = self.step(event.span, Matches::One(label));
-        for condition in &event.conditions {
-            let slots = self.alphabet.slots(label);
-            let Some(slot) = slots.iter().position(|slot| slot.name == condition.field.text) else {
-                continue;
-            };
-            let negated = condition.negated;
-            match &condition.operand {
-                Operand::Any => step.tests.push(Test { slot, class: None, negated }),
-                Operand::Constant(Constant { text, .. }) => {
-                    step.tests.push(Test {
-                        slot,
-                        class: Some(slots[slot].class_of(text.as_bytes())),
-                        negated,
-                    });
-                }
-                Operand::Name(name) => {
-                    let used =
-                        self.register(name).map(|register| NameUse { slot: slot as u8, register, negated });
-                    step.names.extend(used.map(|used| (used, condition.span)));
-                }
-            }
-        }
-        step.tests.sort();
-        step.tests.dedup();
-        Some(step)
+    /// `None` when the first pass has reported that the API is unknown.
+    fn label(&self, side: Side, api: &ast::Word) -> Option<Label> {
+        self.alphabet.label(side, Some(*self.apis.by_name.get(&api.text)?))
     }
 
-    fn register(&mut self, name: &ast::Word) -> Option<u8> {
-        let names = self.open.iter().map(|&(binder, _)| self.binders[binder].name.as_str());
-        let Some(depth) = names.clone().rposition(|open| open == name.text) else {
-            let text = &name.text;
-            let advice = format!("write `new {text} {{ … }}` around its uses, or \"{text}\" for a constant");
-            let problem = Problem::error(name.span, format!("there is no name `{text}` in scope"));
-            self.report.add(problem.suggest(text, names, advice));
-            return None;
-        };
-        self.open[depth].1 = true;
-        Some(depth as u8)
+    fn event(&mut self, event: &ast::Event) -> Option<Step> {
+        let label = self.label(event.side, &event.api)?;
+        Some(self.step_of(label, &[event], Place::Pattern, self.step(event.span, Matches::One(label))))
+    }
+
+    /// Any number of calls and returns of the listed APIs, each with all the conditions that are listed for it.
+    fn always(&mut self, events: &[ast::Event]) -> Expression {
+        let mut by_label: IndexMap<Label, (Span, Vec<&ast::Event>)> = IndexMap::new();
+        for event in events {
+            for label in sides(None).filter_map(|side| self.label(side, &event.api)) {
+                let (_, listed) = by_label.entry(label).or_insert((event.span, Vec::new()));
+                listed.extend((label.side() == event.side).then_some(event));
+            }
+        }
+        let steps = by_label.into_iter().map(|(label, (near, listed))| {
+            let step = self.step(listed.first().map_or(near, |event| event.span), Matches::One(label));
+            let step = self.step_of(label, &listed, Place::Always, step);
+            self.add(step)
+        });
+        Expression::Repeat { body: Box::new(Expression::Choice(steps.collect())), min: 0, max: None }
     }
 }

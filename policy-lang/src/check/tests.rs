@@ -2,9 +2,9 @@
 
 use super::known;
 use crate::Content;
-use crate::api::Apis;
+use crate::api::{Apis, Field};
 use crate::diagnostic::{Problem, Report};
-use crate::syntax::ast::{self, Operand};
+use crate::syntax::ast::{self, Comparison, Constant, Operand, Operator};
 use crate::trace::{Event, Nesting, Test};
 
 pub(crate) fn check(written: &ast::Test, apis: &Apis, policies: &[ast::Policy], report: &mut Report) -> Test {
@@ -37,20 +37,17 @@ pub(crate) fn check(written: &ast::Test, apis: &Apis, policies: &[ast::Policy], 
 
 fn event(written: &ast::Event, apis: &Apis, report: &mut Report) -> Option<Event> {
     let api = known(|| apis.named(&written.api.text), written.api.span, report)?;
-    super::unique(written.conditions.iter().map(|condition| &condition.field), "values", report);
-    let mut values = vec![Content::Absent; apis[api].fields(written.side).len()];
+    super::unique(written.comparisons().map(|comparison| &comparison.field), "values", report);
+    let fields = apis[api].fields(written.side);
+    let mut values = vec![Content::Absent; fields.len()];
     for condition in &written.conditions {
-        let field =
-            known(|| apis[api].field(written.side, &condition.field.text), condition.field.span, report);
-        match (&condition.operand, condition.negated, field) {
-            (Operand::Constant(value), false, Some(field)) => values[field] = Content::One(value.scalar()),
-            (Operand::Constant(_), false, None) => {}
-            _ => {
-                let problem = Problem::error(condition.span, "a test gives values with `=` and constants");
-                report.add(
-                    problem.help(format!("write `{} = \"…\"`, or leave the field out", condition.field.text)),
-                );
-            }
+        let name = &condition.alternatives[0].field;
+        let Some(place) = known(|| apis[api].field(written.side, &name.text), name.span, report) else {
+            continue;
+        };
+        match given(condition, &fields[place]) {
+            Ok(content) => values[place] = content,
+            Err(problem) => report.add(problem),
         }
     }
     Event::new(written.side, Some(api), values)
@@ -58,4 +55,29 @@ fn event(written: &ast::Event, apis: &Apis, report: &mut Report) -> Option<Event
             report.add(Problem::error(written.span, error.to_string()).help("correct the value"))
         })
         .ok()
+}
+
+/// The value that `condition` gives to `field`.
+fn given(condition: &ast::Condition, field: &Field) -> Result<Content<'static>, Problem> {
+    let operand = match &condition.alternatives[..] {
+        [Comparison { quantifier: None, operator: Operator::Equal, operand, .. }] => Some(operand),
+        _ => None,
+    };
+    let name = &field.name;
+    match (operand, field.is_list()) {
+        (Some(Operand::Constant(value)), false) => Ok(Content::One(value.scalar())),
+        (Some(Operand::Constant(value)), true) => Ok(Content::list(vec![Some(value.scalar())])),
+        (Some(Operand::List(items)), true) => {
+            Ok(Content::list(items.iter().map(|item| item.as_ref().map(Constant::scalar)).collect()))
+        }
+        (Some(Operand::List(_)), false) => {
+            Err(Problem::error(condition.span, format!("`{name}` is one value, not a list"))
+                .help("remove the brackets, or declare the field with `each`"))
+        }
+        (_, is_list) => {
+            let example = if is_list { "[\"…\"]" } else { "\"…\"" };
+            Err(Problem::error(condition.span, "a test gives values with `=` and constants")
+                .help(format!("write `{name} = {example}`, or leave the field out")))
+        }
+    }
 }

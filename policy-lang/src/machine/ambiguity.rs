@@ -29,8 +29,8 @@ pub(crate) fn explain(
         let opened = binders[usize::from(candidate.keep)..]
             .iter()
             .map(|b| format!("starts the scope of `{}`", b.name));
-        let compared =
-            step.names.iter().map(|(_, span)| format!("checks `{}`", &source.text()[span.range()]));
+        let spans = step.names.iter().map(|(_, span)| span).chain(&step.check_spans);
+        let compared = spans.map(|span| format!("checks `{}`", one_line(&source.text()[span.range()])));
         let kept = binders[..usize::from(candidate.keep)]
             .last()
             .map(|b| format!("stays in the scope of `{}`", b.name));
@@ -103,7 +103,7 @@ fn attempt(text: String, apis: &Apis, edits: usize, budget: &mut Budget) -> Opti
     let sources = [Source::new("", text)];
     let mut report = Report::default();
     let Item::Policy(written) = syntax::parse(&sources, &mut report).pop()? else { return None };
-    let policy = check::policy::check(&written, apis, &mut report)?;
+    let policy = check::policy::check(&written, apis, budget, &mut report)?;
     let letters = Letters::build(&policy, budget).ok()?;
     let mut nfa = Nfa::build(&policy.expression, budget).ok()?;
     super::lints::check_pattern(&policy, &mut nfa, budget, &mut report).ok()?;

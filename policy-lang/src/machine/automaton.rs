@@ -14,14 +14,22 @@ use crate::limits;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Token {
     Close,
-    Open { fresh: bool },
-    Name { register: u8, negated: bool },
+    Open {
+        fresh: bool,
+    },
+    Name {
+        register: u8,
+        negated: bool,
+    },
     Letter(u32),
+    /// All other conditions of a step.
+    Checks(u32),
 }
 
 impl Token {
     const FIRST_NAME: u32 = 3;
     const FIRST_LETTER: u32 = Token::FIRST_NAME + 2 * limits::SCOPES as u32;
+    const FIRST_CHECKS: u32 = Token::FIRST_LETTER + limits::LETTERS as u32;
 
     pub fn input(self) -> u32 {
         match self {
@@ -31,6 +39,7 @@ impl Token {
                 Token::FIRST_NAME + 2 * u32::from(register) + u32::from(negated)
             }
             Token::Letter(letter) => Token::FIRST_LETTER + letter,
+            Token::Checks(checks) => Token::FIRST_CHECKS + checks,
         }
     }
 
@@ -42,7 +51,8 @@ impl Token {
                 let name = input - Token::FIRST_NAME;
                 Token::Name { register: (name / 2) as u8, negated: name % 2 == 1 }
             }
-            _ => Token::Letter(input - Token::FIRST_LETTER),
+            Token::FIRST_LETTER..Token::FIRST_CHECKS => Token::Letter(input - Token::FIRST_LETTER),
+            _ => Token::Checks(input - Token::FIRST_CHECKS),
         }
     }
 }
@@ -88,7 +98,9 @@ impl Automaton {
                 for register in effect.keep..effect.scopes.depth {
                     from = layers.after(from, Token::Open { fresh: effect.scopes.is_fresh(register.into()) });
                 }
-                let to = effect.names.iter().rev().fold(edge.to, |to, &name| layers.before(to, name.into()));
+                let to =
+                    effect.checks.map_or(edge.to, |checks| layers.before(edge.to, Token::Checks(checks)));
+                let to = effect.names.iter().rev().fold(to, |to, &name| layers.before(to, name.into()));
                 layers.edges.push(Edge { from, input: Token::Letter(edge.input).input(), output: 0, to });
                 budget.spend(Budget::TRANSITION * (4 * (layers.edges.len() - built) - 3))?;
             }

@@ -2,8 +2,11 @@
 
 use std::collections::BTreeSet;
 
-use super::alphabet::{Alphabet, Label, Test};
+use super::alphabet::{Alphabet, Label};
+use super::check::Check;
+use super::slot::Guard;
 use crate::source::Span;
+use crate::syntax::ast::ScopeKind;
 
 pub(crate) struct Checked {
     pub name: String,
@@ -19,6 +22,8 @@ pub(crate) struct Checked {
     /// In source order.
     pub steps: Vec<Step>,
     pub binders: Vec<Binder>,
+    /// The checks of steps, each in source order. Steps with the same checks share them.
+    pub checks: Vec<Vec<Check>>,
 }
 
 /// The options in a policy's head.
@@ -50,18 +55,36 @@ impl Expression {
 pub(crate) struct Step {
     pub span: Span,
     pub matches: Matches,
-    /// The constant conditions, sorted.
-    pub tests: Vec<Test>,
-    /// The conditions on names, in source order.
+    /// Where it is written. Inside `always` that can be several places, or none.
+    pub written: Vec<Span>,
+    pub guard: Guard,
+    pub guard_spans: Vec<Span>,
+    /// The conditions `f = x` and `f != x`, in source order.
     pub names: Vec<(NameUse, Span)>,
+    /// The other conditions, as a place among [`Checked::checks`].
+    pub checks: Option<u32>,
+    pub check_spans: Vec<Span>,
+    /// The registers that need a value from an earlier event, each with the place and the word that needs it.
+    pub requires: Vec<(u8, Span, String)>,
     pub innermost: Option<usize>,
 }
 
 impl Step {
-    /// One bit for each slot that the step has a condition on.
-    pub fn slots(&self) -> u64 {
-        let named = self.names.iter().map(|(name, _)| usize::from(name.slot));
-        self.tests.iter().map(|test| test.slot).chain(named).fold(0, |mask, slot| mask | 1 << slot)
+    pub fn new(span: Span, matches: Matches, innermost: Option<usize>) -> Step {
+        let (guard_spans, names, check_spans, requires) = (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let (written, guard) = (vec![span], Guard::default());
+        Step {
+            span,
+            matches,
+            written,
+            guard,
+            guard_spans,
+            names,
+            checks: None,
+            check_spans,
+            requires,
+            innermost,
+        }
     }
 }
 
@@ -82,11 +105,11 @@ pub(crate) struct NameUse {
 
 pub(crate) struct Binder {
     pub name: String,
-    pub fresh: bool,
+    pub kind: ScopeKind,
     pub outer: Option<usize>,
 }
 
-/// The scopes that are open: how many, and one bit for each that is `new` and not `let`.
+/// The scopes that are open: how many, and one bit for each that is `new` and not `let` or `set`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) struct Scopes {
     pub depth: u8,
@@ -113,6 +136,29 @@ pub(crate) fn below(depth: u8) -> u32 {
 }
 
 impl Checked {
+    pub fn checks_of(&self, checks: Option<u32>) -> &[Check] {
+        checks.map_or(&[], |place| &self.checks[place as usize])
+    }
+
+    /// One bit for each slot that `step` has a condition on.
+    pub fn slots_of(&self, step: &Step) -> u64 {
+        self.checks_of(step.checks)
+            .iter()
+            .fold(self.strict_slots_of(step), |mask, check| mask | check.slots())
+    }
+
+    /// The same without the conditions that excuse a failed return.
+    pub fn strict_slots_of(&self, step: &Step) -> u64 {
+        let named = step.names.iter().map(|(name, _)| 1 << name.slot);
+        let checked = self.checks_of(step.checks).iter().filter(|check| !check.is_lenient).map(Check::slots);
+        step.guard
+            .all_tests()
+            .map(|test| 1 << test.slot)
+            .chain(named)
+            .chain(checked)
+            .fold(0, |mask, slots| mask | slots)
+    }
+
     pub fn accepts_label(&self, step: &Step, label: Label) -> bool {
         match &step.matches {
             Matches::One(own) => *own == label,
@@ -130,6 +176,8 @@ impl Checked {
     }
 
     pub fn scopes_of(&self, step: &Step) -> Scopes {
-        self.binders_of(step).iter().fold(Scopes::default(), |scopes, binder| scopes.opened(binder.fresh))
+        self.binders_of(step)
+            .iter()
+            .fold(Scopes::default(), |scopes, binder| scopes.opened(binder.kind == ScopeKind::New))
     }
 }

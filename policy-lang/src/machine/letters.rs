@@ -1,12 +1,14 @@
 //! Letters: the kinds of event that a policy can tell apart by label and constants.
 
+use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::ops::Range;
 
 use indexmap::IndexSet;
 
-use super::alphabet::{Class, Label, Slot, Test};
+use super::alphabet::{Class, Label};
 use super::expression::{Checked, Matches};
+use super::slot::{Guard, Slot, Test};
 use super::{Budget, TooLarge};
 use crate::limits;
 use crate::text::quoted;
@@ -37,17 +39,51 @@ struct Letter {
     holds: Vec<u32>,
 }
 
+/// What the fields so far say about the guards of a label.
+#[derive(PartialEq, Eq, Hash)]
+struct Node {
+    /// The guards that may still hold.
+    alive: Vec<u32>,
+    /// Their choices that hold already, and that have a test on a later field.
+    met: Vec<(u32, usize)>,
+}
+
+impl Node {
+    fn after(&self, guards: &[&Guard], slot: usize, class: Class) -> Node {
+        let mut next = Node { alive: Vec::new(), met: Vec::new() };
+        for &number in &self.alive {
+            let guard = guards[number as usize];
+            let mut is_alive = guard.tests.iter().all(|test| test.slot != slot || test.holds(class));
+            let mut met = Vec::new();
+            for (choice, tests) in guard.choices.iter().enumerate() {
+                let holds_here = |test: &Test| test.slot == slot && test.holds(class);
+                let holds = tests.iter().any(holds_here) || self.met.contains(&(number, choice));
+                match tests.iter().map(|test| test.slot).max().cmp(&Some(slot)) {
+                    Ordering::Less => {}
+                    Ordering::Equal => is_alive &= holds,
+                    Ordering::Greater => met.extend(holds.then_some((number, choice))),
+                }
+            }
+            if is_alive {
+                next.alive.push(number);
+                next.met.extend(met);
+            }
+        }
+        next
+    }
+}
+
 impl Letters {
     pub fn build(policy: &Checked, budget: &mut Budget) -> Result<Letters, TooLarge> {
-        let mut sets: Vec<BTreeSet<&[Test]>> = policy.alphabet.labels().map(|_| BTreeSet::new()).collect();
+        let mut sets: Vec<BTreeSet<&Guard>> = policy.alphabet.labels().map(|_| BTreeSet::new()).collect();
         let guarded = policy.steps.iter().map(|step| match step.matches {
-            Matches::One(label) if !step.tests.is_empty() => Some((usize::from(label.0), &step.tests[..])),
+            Matches::One(label) if !step.guard.is_empty() => Some((usize::from(label.0), &step.guard)),
             _ => None,
         });
         guarded.clone().flatten().for_each(|(label, tests)| _ = sets[label].insert(tests));
-        let by_label: Vec<Vec<&[Test]>> = sets.into_iter().map(Vec::from_iter).collect();
+        let by_label: Vec<Vec<&Guard>> = sets.into_iter().map(Vec::from_iter).collect();
         let place =
-            |(label, tests): (usize, &[Test])| by_label[label].partition_point(|&other| other < tests) as u32;
+            |(label, tests): (usize, &Guard)| by_label[label].partition_point(|&other| other < tests) as u32;
         let guards = guarded.map(|step| step.map(place)).collect();
 
         let mut letters = Letters { by_label: Vec::new(), list: Vec::new(), guards };
@@ -61,22 +97,28 @@ impl Letters {
         &mut self,
         label: Label,
         slots: &[Slot],
-        guards: &[&[Test]],
+        guards: &[&Guard],
         budget: &mut Budget,
     ) -> Result<(), TooLarge> {
         let too_many = TooLarge(limits::LETTERS, "combinations of label and constants in one policy");
-        let mut nodes: IndexSet<Vec<u32>> = IndexSet::from([(0..guards.len() as u32).collect()]);
+        let mut nodes: IndexSet<Node> =
+            IndexSet::from([Node { alive: (0..guards.len() as u32).collect(), met: Vec::new() }]);
         let mut levels = Vec::new();
         let tested: BTreeSet<usize> =
-            guards.iter().flat_map(|tests| tests.iter().map(|test| test.slot)).collect();
+            guards.iter().flat_map(|guard| guard.all_tests().map(|test| test.slot)).collect();
         for index in tested {
             let slot = &slots[index];
             let mut level = Level { slot: index, classes: slot.classes(), next: Vec::new() };
             let mut next_nodes = IndexSet::new();
-            for alive in &nodes {
+            for node in &nodes {
                 for class in (0..level.classes as u32).map(Class) {
                     budget.spend(
-                        Budget::TRANSITION + alive.iter().map(|&g| guards[g as usize].len()).sum::<usize>(),
+                        Budget::TRANSITION
+                            + node
+                                .alive
+                                .iter()
+                                .map(|&g| guards[g as usize].all_tests().count())
+                                .sum::<usize>(),
                     )?;
                     // `ok` is always true or false, so its other classes must not add letters.
                     let class = if slot.is_ok && slot.constant(class).is_none() {
@@ -84,12 +126,7 @@ impl Letters {
                     } else {
                         class
                     };
-                    let holds = |guard: &u32| {
-                        guards[*guard as usize].iter().all(|t| t.slot != index || t.holds(class))
-                    };
-                    level
-                        .next
-                        .push(next_nodes.insert_full(alive.iter().copied().filter(holds).collect()).0 as u32);
+                    level.next.push(next_nodes.insert_full(node.after(guards, index, class)).0 as u32);
                 }
                 if next_nodes.len() > limits::LETTERS {
                     return Err(too_many);
@@ -99,7 +136,7 @@ impl Letters {
             nodes = next_nodes;
         }
         let first = self.list.len() as u32;
-        self.list.extend(nodes.into_iter().map(|holds| Letter { label, holds }));
+        self.list.extend(nodes.into_iter().map(|node| Letter { label, holds: node.alive }));
         self.by_label.push(Decision { levels, letters: first..self.list.len() as u32 });
         if self.list.len() > limits::LETTERS { Err(too_many) } else { Ok(()) }
     }
@@ -126,6 +163,23 @@ impl Letters {
         decision.letters.start + decision.levels.iter().fold(0, descend)
     }
 
+    /// The letters of the events whose classes are all `possible`.
+    pub fn find_all(&self, label: Label, possible: impl Fn(usize, Class) -> bool) -> Vec<u32> {
+        let decision = &self.by_label[usize::from(label.0)];
+        let mut nodes = vec![0];
+        for level in &decision.levels {
+            let classes = (0..level.classes).filter(|&class| possible(level.slot, Class(class as u32)));
+            nodes = classes
+                .flat_map(|class| {
+                    nodes.iter().map(move |&node| level.next[node as usize * level.classes + class])
+                })
+                .collect();
+            nodes.sort_unstable();
+            nodes.dedup();
+        }
+        nodes.into_iter().map(|node| decision.letters.start + node).collect()
+    }
+
     /// One event that has `letter`, as a test would write it.
     pub fn example(&self, letter: u32, policy: &Checked) -> String {
         let label = self.label(letter);
@@ -137,11 +191,14 @@ impl Letters {
             let (slot, class) =
                 (&policy.alphabet.slots(label)[level.slot], Class((cell % level.classes) as u32));
             match slot.constant(class) {
+                _ if class == Class::ABSENT && !slot.is_ok => {}
+                _ if slot.list.is_some() => values.push(format!("{} = […]", slot.name)),
                 Some(text) if slot.is_ok => values.push(format!("ok = {text}")),
                 Some(text) => values.push(format!("{} = {}", slot.name, quoted(text))),
                 None if slot.is_ok => values.push("ok = true".into()),
                 None if class == Class::OTHER => values.push(format!("{} = \"…\"", slot.name)),
-                None => {}
+                None => values
+                    .extend(slot.range(class).map(|(order, bound)| format!("{} {order} {bound}", slot.name))),
             }
             node = (cell / level.classes) as u32;
         }

@@ -6,12 +6,13 @@ use super::alphabet::Label;
 use super::expression::{Checked, Matches, Step};
 use super::letters::Letters;
 use super::nfa::Nfa;
+use super::slot::Passing;
 use super::transducer::Transducer;
 use super::{Budget, TooLarge};
 use crate::api::Side;
 use crate::diagnostic::{Problem, Report};
 
-/// Checks how the pattern starts and what `!=` compares with. Returns the labels that start an execution.
+/// Checks how the pattern starts and that names have their values in time. Returns the labels that start an execution.
 pub(crate) fn check_pattern(
     policy: &Checked,
     nfa: &mut Nfa,
@@ -19,21 +20,23 @@ pub(crate) fn check_pattern(
     report: &mut Report,
 ) -> Result<Vec<Label>, TooLarge> {
     for (step, bound) in policy.steps.iter().zip(nfa.surely_bound(policy)) {
-        for (name, span) in
-            step.names.iter().filter(|(name, _)| name.negated && bound >> name.register & 1 == 0)
+        for (register, span, word) in step.requires.iter().filter(|(register, ..)| bound >> register & 1 == 0)
         {
-            let name = &policy.binders_of(step)[usize::from(name.register)].name;
-            let problem =
-                Problem::error(*span, format!("`{name}` may have no value yet when `!=` compares with it"));
-            report
-                .add(problem.help(format!("give it one with `= {name}` at an earlier event, on every path")));
+            let name = &policy.binders_of(step)[usize::from(*register)].name;
+            let problem = Problem::error(
+                *span,
+                format!("`{name}` may have no value yet when `{word}` compares with it"),
+            );
+            report.add(problem.help(format!(
+                "give it one with `= {name}` in an earlier condition or event, on every path"
+            )));
         }
     }
     let mut first = nfa.closure(&[nfa.start], 0, budget)?.candidates;
     first.dedup_by_key(|candidate| candidate.step);
     let first: Vec<&Step> = first.iter().map(|candidate| &policy.steps[candidate.step as usize]).collect();
     if let Some(when) = &policy.when {
-        if policy.options.strict && !when.tests.is_empty() {
+        if policy.options.strict && !when.guard.is_empty() {
             let problem = Problem::warning(
                 when.span,
                 "with `strict`, the children of every call that `when` exempts violate",
@@ -44,7 +47,7 @@ pub(crate) fn check_pattern(
     }
     for step in &first {
         let unconditional_twin =
-            || first.iter().any(|other| other.tests.is_empty() && call_label(other) == call_label(step));
+            || first.iter().any(|other| other.guard.is_empty() && call_label(other) == call_label(step));
         if call_label(step).is_none() {
             let problem =
                 Problem::error(step.span, "this step can come first, but is not a `call` of a named API");
@@ -53,14 +56,16 @@ pub(crate) fn check_pattern(
                     "start the pattern with `call …`, or say where executions start with `when call …`",
                 ),
             );
-        } else if step.tests.iter().any(|test| test.class.is_some()) && !unconditional_twin() {
+        } else if step.guard.tests.iter().any(|test| matches!(test.passing, Passing::Only(_)))
+            && !unconditional_twin()
+        {
             let problem =
                 Problem::warning(step.span, "every call of this API with another value violates the policy");
             report.add(
                 problem.help("to exempt those calls, repeat this step after `when`, before the policy's `{`"),
             );
         }
-        budget.spend(if step.tests.is_empty() { 1 } else { first.len() })?;
+        budget.spend(if step.guard.is_empty() { 1 } else { first.len() })?;
     }
     let mut starters: Vec<Label> = first.into_iter().filter_map(call_label).collect();
     starters.sort();

@@ -6,10 +6,12 @@
 pub(crate) mod alphabet;
 pub(crate) mod ambiguity;
 pub(crate) mod automaton;
+pub(crate) mod check;
 pub(crate) mod expression;
 pub(crate) mod letters;
 pub(crate) mod lints;
 pub(crate) mod nfa;
+pub(crate) mod slot;
 pub(crate) mod table;
 pub(crate) mod transducer;
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use indexmap::IndexSet;
 
 use super::alphabet::Label;
-use super::expression::{Checked, Matches, NameUse, Scopes};
+use super::expression::{Checked, Matches, NameUse, Scopes, Step};
 use super::letters::Letters;
 use super::nfa::{Candidate, Nfa, NodeId};
 use super::table::{Edge, Table};
@@ -28,6 +28,8 @@ pub(crate) struct Effect {
     /// The scopes that are open at the event.
     pub scopes: Scopes,
     pub names: Vec<NameUse>,
+    /// A place among [`Checked::checks`]. They are made after the names.
+    pub checks: Option<u32>,
 }
 
 #[derive(Default)]
@@ -36,6 +38,8 @@ pub(crate) struct State {
     pub accepts: bool,
     /// For each label with conditions in a next step, one bit for each slot. Sorted.
     pub needs: Vec<(Label, u64)>,
+    /// Those of them that may be unreadable on a failed return, since only `always` asks for them. Sorted.
+    pub excused: Vec<(Label, u64)>,
     /// The steps that could come next, for messages.
     pub expected: Vec<u32>,
 }
@@ -43,6 +47,12 @@ pub(crate) struct State {
 impl State {
     pub fn needs(&self, label: Label) -> u64 {
         self.needs.binary_search_by_key(&label, |&(label, _)| label).map_or(0, |at| self.needs[at].1)
+    }
+
+    /// The slots that make an event with `label` a violation if they are unreadable.
+    pub fn must_read(&self, label: Label, is_ok: bool) -> u64 {
+        let excused = self.excused.iter().find(|(own, _)| !is_ok && *own == label);
+        self.needs(label) & !excused.map_or(0, |(_, slots)| *slots)
     }
 }
 
@@ -87,7 +97,7 @@ impl Transducer {
 struct Powerset<'a> {
     policy: &'a Checked,
     letters: &'a Letters,
-    /// By step: its scopes, and a number that it shares with steps of the same scopes and set of names.
+    /// By step: its scopes, and a number that it shares with steps of the same scopes, set of names and checks.
     shapes: Vec<(Scopes, usize)>,
     subsets: Set<Vec<NodeId>>,
     states: Vec<State>,
@@ -105,7 +115,7 @@ impl<'a> Powerset<'a> {
             names.sort();
             names.dedup();
             let scopes = policy.scopes_of(step);
-            (scopes, known.insert_full((scopes, names)).0)
+            (scopes, known.insert_full((scopes, names, step.checks)).0)
         });
         Powerset {
             policy,
@@ -136,10 +146,20 @@ impl<'a> Powerset<'a> {
         state.expected = candidates.iter().map(|candidate| candidate.step).collect();
         state.expected.dedup();
         let slots = |steps: &[Candidate]| {
-            steps.iter().fold(0, |mask, c| mask | policy.steps[c.step as usize].slots())
+            steps.iter().fold(0, |mask, c| mask | policy.slots_of(&policy.steps[c.step as usize]))
         };
         state.needs =
             by_label.iter().map(|(&label, steps)| (label, slots(steps))).filter(|need| need.1 != 0).collect();
+        let excused = |steps: &[Candidate]| {
+            steps
+                .iter()
+                .fold(slots(steps), |mask, c| mask & !policy.strict_slots_of(&policy.steps[c.step as usize]))
+        };
+        state.excused = by_label
+            .iter()
+            .map(|(&label, steps)| (label, excused(steps)))
+            .filter(|need| need.1 != 0)
+            .collect();
 
         let mut matching = Vec::new();
         for (label, steps) in by_label {
@@ -172,10 +192,14 @@ impl<'a> Powerset<'a> {
             return Err(Refusal::Ambiguous(Ambiguity { steps: [first, other], trace }));
         }
         let scopes = self.shapes[first.step as usize].0;
-        let names = &self.policy.steps[first.step as usize].names;
+        let Step { names, checks, .. } = &self.policy.steps[first.step as usize];
         budget.spend(Budget::TRANSITION + 2 * names.len())?;
-        let effect =
-            Effect { keep: first.keep, scopes, names: names.iter().map(|&(name, _)| name).collect() };
+        let effect = Effect {
+            keep: first.keep,
+            scopes,
+            names: names.iter().map(|&(name, _)| name).collect(),
+            checks: *checks,
+        };
 
         let mut nodes: Vec<NodeId> = matching.iter().map(|candidate| candidate.next).collect();
         nodes.sort_unstable();
@@ -199,7 +223,8 @@ impl<'a> Powerset<'a> {
     }
 
     fn minimise(self) -> Transducer {
-        let kinds = self.states.iter().map(|state| (state.scopes, state.accepts, &state.needs));
+        let kinds =
+            self.states.iter().map(|state| (state.scopes, state.accepts, &state.needs, &state.excused));
         let (table, renamed) = Table::minimal(kinds, self.edges);
         let mut states: Vec<State> = (0..table.states()).map(|_| State::default()).collect();
         for (mut old, number) in self.states.into_iter().zip(renamed) {

@@ -2,6 +2,7 @@
 
 use super::Policy;
 use crate::api::{Apis, Side};
+use crate::machine::slot::Test;
 
 struct Hasher(Vec<u8>);
 
@@ -31,13 +32,11 @@ pub(super) fn of(policy: &Policy, apis: &Apis) -> [u8; 8] {
     hasher.texts([&checked.name]);
     hasher.numbers([options.over_all, options.abortable, options.strict, options.log].map(u32::from));
     hasher.numbers(policy.starters.iter().map(|label| label.number().into()));
-    let when = checked.when.iter().flat_map(|when| &when.tests);
-    hasher.numbers(
-        when.flat_map(|test| [test.slot as u32, test.class.map_or(0, |class| class.0), test.negated.into()]),
-    );
+    hasher.numbers(checked.when.iter().flat_map(|when| &when.guard.tests).flat_map(Test::canonical));
 
     for (id, name) in &checked.alphabet.apis {
-        let mut routes: Vec<String> = apis[*id].routes.iter().map(|route| route.canonical()).collect();
+        let mut routes: Vec<String> =
+            apis[*id].routes.iter().map(|route| route.canonical_with_selector(apis)).collect();
         routes.sort();
         hasher.texts(std::iter::once(name).chain(&routes));
         for side in [Side::Call, Side::Ret] {
@@ -46,7 +45,7 @@ pub(super) fn of(policy: &Policy, apis: &Apis) -> [u8; 8] {
                 .label(side, Some(*id))
                 .map_or(&[][..], |label| checked.alphabet.slots(label));
             for slot in slots {
-                hasher.texts(apis[*id].fields(side)[slot.field].source.canonical());
+                hasher.texts(apis[*id].fields(side)[slot.field].canonical(&apis.issuers));
                 hasher.texts(&slot.constants);
             }
             hasher.numbers(slots.iter().map(|slot| slot.named.into()));
@@ -71,11 +70,7 @@ pub(super) fn of(policy: &Policy, apis: &Apis) -> [u8; 8] {
         hasher.numbers([edge.from, edge.input, edge.to].into_iter().chain(scopes).chain(names));
     }
     hasher.numbers(automaton.table.edges().iter().flat_map(|edge| [edge.from, edge.input, edge.to]));
-    // What release 0.1 could not say adds nothing unless it is used, so older policies keep their fingerprints.
-    if !checked.strict.is_empty() {
-        hasher.texts(["strict"]);
-        hasher.numbers(checked.strict.iter().map(|label| label.number().into()));
-    }
+    add_later_features(&mut hasher, policy);
 
     let mut fingerprint = [0; 8];
     blake3::Hasher::new_derive_key("safenom policy fingerprint")
@@ -83,4 +78,46 @@ pub(super) fn of(policy: &Policy, apis: &Apis) -> [u8; 8] {
         .finalize_xof()
         .fill(&mut fingerprint);
     fingerprint
+}
+
+/// What release 0.1 could not say adds nothing unless it is used, so older policies keep their fingerprints.
+fn add_later_features(hasher: &mut Hasher, Policy { checked, transducer, flowing, .. }: &Policy) {
+    if !checked.strict.is_empty() {
+        hasher.texts(["strict"]);
+        hasher.numbers(checked.strict.iter().map(|label| label.number().into()));
+    }
+    for choice in checked.when.iter().flat_map(|when| &when.guard.choices) {
+        hasher.texts(["when"]);
+        hasher.numbers(choice.iter().flat_map(Test::canonical));
+    }
+    for (label, flowing) in checked.alphabet.labels().zip(flowing) {
+        for (index, slot) in checked.alphabet.slots(label).iter().enumerate() {
+            if slot.bounds.is_empty() && slot.list.is_none() && !slot.keeps_number {
+                continue;
+            }
+            hasher.texts(slot.bounds.iter().map(|(order, bound)| format!("{order} {bound}")));
+            let kinds = slot.list.iter().flat_map(|list| &list.kinds_of_element);
+            let facts = [
+                label.number().into(),
+                index as u32,
+                slot.keeps_number.into(),
+                (flowing >> index & 1) as u32,
+            ];
+            hasher.numbers(
+                facts.into_iter().chain(kinds.flat_map(|&kinds| [kinds as u32, (kinds >> 32) as u32])),
+            );
+        }
+    }
+    for checks in &checked.checks {
+        hasher.texts(["checks"]);
+        for check in checks {
+            let alternatives = check.alternatives.iter().flat_map(|alternative| alternative.canonical());
+            hasher.numbers([check.is_lenient.into()].into_iter().chain(alternatives));
+        }
+    }
+    for edge in transducer.table.edges() {
+        if let Some(checks) = transducer.effects[edge.output as usize].checks {
+            hasher.numbers([edge.from, edge.input, checks]);
+        }
+    }
 }

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 
 use super::Policy;
 use crate::machine::automaton::Token;
-use crate::machine::expression::{Matches, Step};
+use crate::machine::expression::{Binder, Matches, Step};
 use crate::machine::table::{Edge, Table};
+use crate::source::Span;
+use crate::syntax::ast::ScopeKind;
 
 /// How large a policy's machines are.
 #[derive(Clone, Copy, Debug)]
@@ -72,6 +74,7 @@ impl Policy {
         let expected = self.transducer.states[state as usize].expected.iter().map(|&step| step as usize);
         let mut taken = expected.filter(|&step| {
             self.checked.accepts_label(&self.checked.steps[step], self.letters.label(letter))
+                && self.checked.steps[step].checks == effect.checks
                 && self.letters.satisfies(letter, step)
                 && self.checked.scopes_of(&self.checked.steps[step]) == effect.scopes
         });
@@ -84,12 +87,7 @@ impl Policy {
             let effect = &self.transducer.effects[edge.output as usize];
             let step = self.step_taken(edge.from, edge.input)?;
             let closed = states[edge.from as usize].scopes.depth - effect.keep;
-            let opened = self
-                .checked
-                .binders_of(step)
-                .into_iter()
-                .skip(effect.keep.into())
-                .map(|b| opening(b.fresh, &b.name));
+            let opened = self.checked.binders_of(step).into_iter().skip(effect.keep.into()).map(opening);
             let output: Vec<String> = (0..closed).map(|_| "close".to_owned()).chain(opened).collect();
             let event = self.event_text(step, edge.input, true);
             Some(if output.is_empty() { event } else { format!("{event} / {}", output.join(", ")) })
@@ -118,14 +116,16 @@ impl Policy {
             let opened = binders
                 .iter()
                 .skip(effect.keep.into())
-                .map(|b| (Token::Open { fresh: b.fresh }, opening(b.fresh, &b.name)));
+                .map(|b| (Token::Open { fresh: b.kind == ScopeKind::New }, opening(b)));
             let letter = (Token::Letter(edge.input), self.event_text(step, edge.input, false));
             let names = effect.names.iter().map(|&name| {
                 let (field, binder) =
                     (&slots[usize::from(name.slot)].name, &binders[usize::from(name.register)].name);
                 (name.into(), format!("{field} {} {binder}", if name.negated { "!=" } else { "=" }))
             });
-            for (token, text) in closed.chain(opened).chain([letter]).chain(names) {
+            let checks =
+                effect.checks.map(|checks| (Token::Checks(checks), self.conditions_text(&step.check_spans)));
+            for (token, text) in closed.chain(opened).chain([letter]).chain(names).chain(checks) {
                 words.entry((at, token.input())).or_insert(text);
                 at = self.automaton.next(at, token).unwrap_or(at);
             }
@@ -142,29 +142,25 @@ impl Policy {
         graph(nodes, &self.automaton.table, label)
     }
 
+    fn conditions_text(&self, spans: &[Span]) -> String {
+        Vec::from_iter(spans.iter().map(|&span| self.text_at(span))).join(", ")
+    }
+
     fn event_text(&self, step: &Step, letter: u32, with_names: bool) -> String {
         let label = self.letters.label(letter);
         if !matches!(step.matches, Matches::One(_)) {
             return self.letters.example(letter, &self.checked);
         }
-        if with_names || step.names.is_empty() {
+        if with_names || (step.names.is_empty() && step.checks.is_none()) {
             return self.step_text(step);
         }
-        let tests = step.tests.iter().map(|test| {
-            let slot = &self.checked.alphabet.slots(label)[test.slot];
-            let value = test
-                .class
-                .and_then(|class| slot.constant(class))
-                .map_or_else(|| "any".to_owned(), crate::text::quoted);
-            format!("{} {} {value}", slot.name, if test.negated { "!=" } else { "=" })
-        });
-        let tests = tests.collect::<Vec<_>>().join(", ");
+        let tests = self.conditions_text(&step.guard_spans);
         self.checked.alphabet.describe(label) + &if tests.is_empty() { tests } else { format!("({tests})") }
     }
 }
 
-fn opening(fresh: bool, name: &str) -> String {
-    format!("{} {name}", if fresh { "new" } else { "let" })
+fn opening(binder: &Binder) -> String {
+    format!("{} {}", binder.kind, binder.name)
 }
 
 fn graph(

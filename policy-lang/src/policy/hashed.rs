@@ -76,6 +76,11 @@ impl ValueSet {
         self.parts().iter().map(|part| part.len()).sum()
     }
 
+    /// Like [`ValueSet::len`], but a text that spells a number counts once.
+    pub fn values(&self) -> usize {
+        self.members().filter(|(_, role)| *role != Role::Spelled).count()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.0.is_none()
     }
@@ -127,6 +132,14 @@ impl ValueSet {
 
     fn shares_with(&self, other: &ValueSet) -> bool {
         std::ptr::eq(self.parts()[0], other.parts()[0])
+    }
+}
+
+impl FromIterator<Member> for ValueSet {
+    fn from_iter<I: IntoIterator<Item = Member>>(members: I) -> ValueSet {
+        let mut set = ValueSet::default();
+        set.extend(members);
+        set
     }
 }
 

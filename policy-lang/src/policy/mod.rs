@@ -1,20 +1,29 @@
 //! A compiled policy, and one execution's way through it.
 
+mod ahead;
+mod checks;
 mod evidence;
 mod extras;
 mod fingerprint;
 mod graph;
 mod hashed;
+mod magnitude;
 mod observation;
 mod plain;
+mod reason;
 mod run;
+mod sets;
 mod store;
+mod stream;
 
-pub use self::evidence::Evidence;
+pub use self::evidence::{Evidence, Orders};
 pub use self::graph::{Graph, GraphEdge, GraphNode, Size};
 pub use self::observation::{Cell, Digest, Observation, Slots};
-pub use self::run::{Fault, Note, Outcome, Reason, Run};
+pub use self::reason::Reason;
+pub use self::run::{Fault, Note, Outcome, Run};
+pub use self::sets::{Additions, Toward};
 pub use self::store::Stored;
+pub use self::stream::Tally;
 use crate::api::{ApiId, Apis, Side};
 use crate::diagnostic::{Problem, Report};
 use crate::machine::alphabet::Label;
@@ -24,7 +33,7 @@ use crate::machine::letters::Letters;
 use crate::machine::nfa::Nfa;
 use crate::machine::transducer::{Refusal, Transducer};
 use crate::machine::{Budget, TooLarge, ambiguity, lints};
-use crate::source::{Location, Source};
+use crate::source::{Location, Source, Span};
 use crate::syntax::ast;
 
 /// The part of the budget that one search for a hint or a warning may take.
@@ -40,6 +49,9 @@ pub struct Policy {
     automaton: Automaton,
     /// The labels that start an execution, sorted.
     starters: Vec<Label>,
+    /// By label: see [`Policy::flowing`].
+    flowing: Vec<u64>,
+    keeps_numbers: bool,
     fingerprint: [u8; 8],
     source: Source,
 }
@@ -96,9 +108,23 @@ impl Policy {
         advice.0 -= granted - search.0;
         let Some(transducer) = transducer else { return Ok(None) };
         let automaton = Automaton::build(&transducer, budget)?;
-        let source = source.clone();
-        let mut policy =
-            Policy { checked, letters, transducer, automaton, starters, fingerprint: [0; 8], source };
+        let (source, flowing) = (source.clone(), stream::flowing_slots(&checked, &transducer));
+        let keeps_numbers = checked
+            .alphabet
+            .labels()
+            .flat_map(|label| checked.alphabet.slots(label))
+            .any(|slot| slot.keeps_number);
+        let mut policy = Policy {
+            checked,
+            letters,
+            transducer,
+            automaton,
+            starters,
+            flowing,
+            keeps_numbers,
+            fingerprint: [0; 8],
+            source,
+        };
         policy.fingerprint = fingerprint::of(&policy, apis);
         Ok(Some(policy))
     }
@@ -123,6 +149,16 @@ impl Policy {
     /// `None` when the event is invisible to this policy. An undeclared request has no `api`.
     pub fn label(&self, side: Side, api: Option<ApiId>) -> Option<Label> {
         self.checked.alphabet.label(side, api)
+    }
+
+    /// The label of a call of the first of `apis` that the policy names. `over all` names none.
+    pub fn names(&self, apis: &[ApiId]) -> Option<Label> {
+        let labels = apis.iter().filter_map(|&api| self.label(Side::Call, Some(api)));
+        labels.into_iter().find(|&label| self.checked.alphabet.api_name(label).is_some())
+    }
+
+    pub fn has_sets(&self) -> bool {
+        self.checked.binders.iter().any(|binder| binder.kind == ast::ScopeKind::Set)
     }
 
     /// The inverse of [`Label::number`].
@@ -153,7 +189,13 @@ impl Policy {
 
     /// The fields that [`Policy::entry`] looks at.
     pub fn entry_needs(&self, label: Label) -> Slots {
-        Slots(self.checked.when.as_ref().filter(|_| self.can_start_at(label)).map_or(0, Step::slots))
+        Slots(
+            self.checked
+                .when
+                .as_ref()
+                .filter(|_| self.can_start_at(label))
+                .map_or(0, |when| self.checked.slots_of(when)),
+        )
     }
 
     /// Fails when `when` has a condition on an unreadable field: that starts an execution and violates it.
@@ -162,14 +204,10 @@ impl Policy {
             return Ok(Entry::Stray);
         }
         let Some(when) = &self.checked.when else { return Ok(Entry::Starts) };
-        if let Some(slot) = call.first_unreadable(Slots(when.slots())) {
+        if let Some(slot) = call.first_unreadable(Slots(self.checked.slots_of(when))) {
             return Err(Fault { slot: Some(slot), ..Fault::outside(Reason::UnreadableValue, call.label) });
         }
-        Ok(if when.tests.iter().all(|test| test.holds(call.class(test.slot))) {
-            Entry::Starts
-        } else {
-            Entry::Exempt
-        })
+        Ok(if when.guard.holds(|slot| call.class(slot)) { Entry::Starts } else { Entry::Exempt })
     }
 
     fn expected_steps(&self, fault: &Fault) -> impl Iterator<Item = &Step> {
@@ -178,7 +216,14 @@ impl Policy {
     }
 
     fn step_text(&self, step: &Step) -> String {
-        ambiguity::one_line(&self.source.text()[step.span.range()])
+        match (&step.written[..], &step.matches) {
+            ([], Matches::One(label)) => self.checked.alphabet.describe(*label),
+            (written, _) => Vec::from_iter(written.iter().map(|&span| self.text_at(span))).join(" "),
+        }
+    }
+
+    fn text_at(&self, span: Span) -> String {
+        ambiguity::one_line(&self.source.text()[span.range()])
     }
 
     /// The steps that could have come instead, as the policy writes them.
@@ -195,7 +240,8 @@ impl Policy {
     /// The place in the policy that best explains `fault`.
     pub fn blame(&self, fault: &Fault) -> Location {
         let same_label = |step: &&Step| matches!(step.matches, Matches::One(label) if label == fault.label);
-        let same_field = |step: &&Step| fault.slot.is_none_or(|slot| step.slots() >> slot & 1 == 1);
+        let same_field =
+            |step: &&Step| fault.slot.is_none_or(|slot| self.checked.slots_of(step) >> slot & 1 == 1);
         let step = (self.expected_steps(fault).filter(same_label).find(same_field))
             .or_else(|| self.expected_steps(fault).next())
             .or(self.checked.when.as_ref().filter(|_| fault.slot.is_some()));

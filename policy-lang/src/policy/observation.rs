@@ -15,7 +15,7 @@ pub struct Slots(pub u64);
 impl Slots {
     pub const ALL: Slots = Slots(u64::MAX);
 
-    pub(super) fn has(self, slot: usize) -> bool {
+    pub(crate) fn has(self, slot: usize) -> bool {
         self.0 >> slot & 1 == 1
     }
 }
@@ -59,14 +59,14 @@ impl Observation {
 }
 
 impl Policy {
-    /// Whether any of `slots` lies in the body.
+    /// Whether any of `slots` lies in the body, and cannot be checked as that [flows](Policy::flowing).
     pub fn reads_body(&self, label: Label, slots: Slots) -> bool {
         self.checked
             .alphabet
             .slots(label)
             .iter()
             .enumerate()
-            .any(|(index, slot)| slot.reads_body && slots.has(index))
+            .any(|(index, slot)| slot.reads_body && slots.has(index) && !self.flowing(label).has(index))
     }
 
     /// Whether `fault` would stand whatever the fields outside the body turn out to be.
@@ -76,7 +76,7 @@ impl Policy {
             Some(slot) => slots.get(slot).is_some_and(|slot| slot.reads_body),
             None => {
                 slots.iter().any(|slot| slot.reads_body)
-                    && slots.iter().all(|slot| slot.reads_body || slot.is_ok || slot.constants.is_empty())
+                    && slots.iter().all(|slot| slot.reads_body || slot.is_ok || !slot.has_constants())
             }
         }
     }

@@ -1,88 +1,14 @@
 //! Steps the transducer and the automaton in lockstep.
 
-use std::fmt;
-
-use foldhash::HashSet;
-
+use super::checks::Failure;
 use super::store::{Store, Stored};
-use super::{Evidence, Policy, Slots};
+use super::{Additions, Evidence, Policy, Reason, Slots};
 use crate::api::Side;
 use crate::machine::alphabet::Label;
 use crate::machine::automaton::Token;
 use crate::machine::expression::{NameUse, Scopes};
 use crate::machine::transducer::Effect;
-
-/// Why an event violates a policy. The order is part of the state format: add only at the end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
-pub enum Reason {
-    UnexpectedEvent,
-    MissingValue,
-    NotEqual,
-    NotFresh,
-    ForbiddenValue,
-    UnreadableValue,
-    Incomplete,
-    AfterAbort,
-    NoExecution,
-    BadState,
-    AmbiguousContext,
-    LimitExceeded,
-}
-
-impl Reason {
-    pub const ALL: &[Reason] = {
-        use Reason::*;
-        &[
-            UnexpectedEvent,
-            MissingValue,
-            NotEqual,
-            NotFresh,
-            ForbiddenValue,
-            UnreadableValue,
-            Incomplete,
-            AfterAbort,
-            NoExecution,
-            BadState,
-            AmbiguousContext,
-            LimitExceeded,
-        ]
-    };
-
-    pub fn as_str(self) -> &'static str {
-        self.words().0
-    }
-
-    /// The reason in a plain sentence.
-    pub fn meaning(self) -> &'static str {
-        self.words().1
-    }
-
-    fn words(self) -> (&'static str, &'static str) {
-        match self {
-            Reason::UnexpectedEvent => ("unexpected_event", "no step of the policy allows this event here"),
-            Reason::MissingValue => ("missing_value", "a field that the policy compares is absent"),
-            Reason::NotEqual => ("not_equal", "a value differs from the one seen earlier"),
-            Reason::NotFresh => ("not_fresh", "a value that has to be new was seen before"),
-            Reason::ForbiddenValue => ("forbidden_value", "a value equals one that it must differ from"),
-            Reason::UnreadableValue => ("unreadable_value", "a field that the policy checks cannot be read"),
-            Reason::Incomplete => ("incomplete", "the request ended before the policy's required steps"),
-            Reason::AfterAbort => ("after_abort", "the work went on after an error had cut it short"),
-            Reason::NoExecution => ("no_execution", "this call is allowed only as part of another request"),
-            Reason::BadState => ("bad_state", "the state headers are forged, damaged or expired"),
-            Reason::AmbiguousContext => {
-                ("ambiguous_context", "the call's trace id belongs to several requests in flight")
-            }
-            Reason::LimitExceeded => ("limit_exceeded", "the execution's state grew past its size limit"),
-        }
-    }
-}
-
-impl fmt::Display for Reason {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.as_str())
-    }
-}
+use crate::syntax::ast::ScopeKind;
 
 /// A violation, with what [`Policy::blame`] and [`Policy::expected`] need to explain it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,12 +17,14 @@ pub struct Fault {
     pub(super) label: Label,
     pub(super) state: Option<u32>,
     pub(super) slot: Option<usize>,
+    /// It is no violation after all: a recording says too little to judge the event.
+    pub(crate) is_unrecorded: bool,
 }
 
 impl Fault {
     /// A violation at an event with `label` that no step of the pattern is to blame for.
     pub fn outside(reason: Reason, label: Label) -> Fault {
-        Fault { reason, label, state: None, slot: None }
+        Fault { reason, label, state: None, slot: None, is_unrecorded: false }
     }
 
     /// Whether it is about a call or a return.
@@ -117,10 +45,37 @@ pub enum Outcome {
 #[non_exhaustive]
 pub enum Note {
     Closed,
-    Opened { name: String, fresh: bool },
-    Bound { register: usize, field: usize },
-    Compared { register: usize, field: usize, negated: bool, holds: bool },
+    Opened {
+        name: String,
+        fresh: bool,
+    },
+    Bound {
+        register: usize,
+        field: usize,
+    },
+    Compared {
+        register: usize,
+        field: usize,
+        negated: bool,
+        holds: bool,
+    },
     Aborted,
+    OpenedSet {
+        name: String,
+    },
+    /// A condition on a list, a set or a number's size, as the policy writes it, and the field that decided it.
+    Checked {
+        condition: String,
+        field: usize,
+        register: Option<usize>,
+        holds: bool,
+    },
+    /// `into` has left a set with this many values.
+    Added {
+        register: usize,
+        field: usize,
+        size: usize,
+    },
 }
 
 /// Where one execution stands.
@@ -145,6 +100,11 @@ impl Run {
     /// How many [`Run::values`] there are.
     pub fn value_count(&self) -> usize {
         self.store.values().count()
+    }
+
+    /// The numbers that names keep, for a recording to note how later values compare with them.
+    pub fn numbers(&self) -> impl Iterator<Item = &[u8]> {
+        self.store.registers.iter().filter_map(|register| register.number.as_ref()?.exact())
     }
 
     /// The inverse of [`Run::position`] and [`Run::values`]. `None` when `policy` has no such state.
@@ -197,7 +157,7 @@ impl Run {
         match (self.aborted, event.label().side()) {
             (true, Side::Call) => Err(Fault::outside(Reason::AfterAbort, event.label())),
             (true, Side::Ret) => Ok(()),
-            (false, _) => (self.advance(policy, event, notes.as_deref_mut()))
+            (false, _) => (self.advance(policy, event, &[], notes.as_deref_mut()).map(drop))
                 .or_else(|fault| self.abort(policy, event, fault, notes)),
         }
     }
@@ -236,7 +196,7 @@ impl Run {
         fault: Fault,
         notes: Option<&mut Vec<Note>>,
     ) -> Result<(), Fault> {
-        if !policy.options().abortable || event.is_ok() {
+        if !policy.options().abortable || event.is_ok() || fault.is_unrecorded {
             return Err(fault);
         }
         *self = Run { aborted: true, ..Run::default() };
@@ -244,16 +204,19 @@ impl Run {
         Ok(())
     }
 
-    fn advance(
+    /// Returns the effect that the event had.
+    pub(super) fn advance<'p>(
         &mut self,
-        policy: &Policy,
+        policy: &'p Policy,
         event: &Evidence,
+        in_flight: &[&Additions],
         mut notes: Option<&mut Vec<Note>>,
-    ) -> Result<(), Fault> {
+    ) -> Result<&'p Effect, Fault> {
         let (label, state) = (event.label(), Some(self.transducer));
-        let fault = |reason, slot| Fault { reason, label, state, slot };
+        let fault = |reason, slot| Fault { state, slot, ..Fault::outside(reason, label) };
         let unexpected = fault(Reason::UnexpectedEvent, None);
-        if let Some(slot) = event.observation.first_unreadable(self.needs(policy, label)) {
+        let must_read = policy.transducer.states[self.transducer as usize].must_read(label, event.is_ok());
+        if let Some(slot) = event.observation.first_unreadable(Slots(must_read)) {
             return Err(fault(Reason::UnreadableValue, Some(slot)));
         }
         let letter = policy.letters.find(label, |slot| event.observation.class(slot));
@@ -290,18 +253,60 @@ impl Run {
             result.map_err(|reason| fault(reason, Some(name.slot.into())))?;
             self.automaton = automaton.next(self.automaton, name.into()).ok_or(unexpected)?;
         }
+        for additions in in_flight {
+            additions.add_to(self, policy, letter, effect);
+        }
+        if let Some(checks) = effect.checks {
+            self.make_checks(policy, event, (letter, checks), notes).map_err(|(failure, slot)| Fault {
+                is_unrecorded: failure == Failure::Unrecorded,
+                ..fault(failure.reason(), Some(slot.into()))
+            })?;
+            self.automaton = automaton.next(self.automaton, Token::Checks(checks)).ok_or(unexpected)?;
+        }
         self.store.prune(&automaton.states[self.automaton as usize]);
         self.transducer = edge.to;
+        Ok(effect)
+    }
+
+    #[inline(never)]
+    fn make_checks(
+        &mut self,
+        policy: &Policy,
+        event: &Evidence,
+        (letter, checks): (u32, u32),
+        mut notes: Option<&mut Vec<Note>>,
+    ) -> Result<(), (Failure, u8)> {
+        for (place, check) in policy.checked.checks_of(Some(checks)).iter().enumerate() {
+            let result = check.apply(event, &mut self.store);
+            if let Some(notes) = notes.as_mut().filter(|_| !matches!(result, Err((Failure::Unrecorded, _)))) {
+                let slot = result.err().map_or(check.alternatives[0].slot(), |(_, slot)| slot);
+                let field = policy.checked.alphabet.slots(event.label())[usize::from(slot)].field;
+                let register = check.registers().next().map(usize::from);
+                notes.push(match register.filter(|_| check.addition().is_some()) {
+                    Some(register) => {
+                        Note::Added { register, field, size: self.store.registers[register].set.values() }
+                    }
+                    None => {
+                        let span = policy
+                            .step_taken(self.transducer, letter)
+                            .and_then(|step| step.check_spans.get(place));
+                        let condition = span.map(|&span| policy.text_at(span)).unwrap_or_default();
+                        Note::Checked { condition, field, register, holds: result.is_ok() }
+                    }
+                });
+            }
+            result?;
+        }
         Ok(())
     }
 
     /// Returns whether the name got its value here.
     fn check_name(&mut self, name: NameUse, event: &Evidence, scopes: Scopes) -> Result<bool, Reason> {
-        match (event.hashed(name.slot), name.negated) {
-            (Some(value), false) => self.store.equate(name.register, &value, scopes),
+        match (event.item(name.slot), name.negated) {
+            (Some(item), false) => self.store.equate(name.register, item, scopes),
             (None, false) => Err(Reason::MissingValue),
-            (Some(value), true)
-                if self.store.value(name.register).is_some_and(|held| held.equals(&value)) =>
+            (Some(item), true)
+                if self.store.value(name.register).is_some_and(|held| held.equals(&item.value)) =>
             {
                 Err(Reason::ForbiddenValue)
             }
@@ -314,68 +319,9 @@ impl Run {
         notes.extend((effect.keep..depth).map(|_| Note::Closed));
         let binders = policy.step_taken(self.transducer, letter).map(|step| policy.checked.binders_of(step));
         let opened = binders.into_iter().flatten().skip(effect.keep.into());
-        notes.extend(opened.map(|binder| Note::Opened { name: binder.name.clone(), fresh: binder.fresh }));
-    }
-
-    /// Whether `stretches` could come in this order with any events before and between them, names aside.
-    pub fn could_follow<'e>(&self, policy: &Policy, stretches: impl Iterator<Item = &'e [Evidence]>) -> bool {
-        let table = &policy.transducer.table;
-        let mut states = HashSet::from_iter([self.transducer]);
-        for stretch in stretches {
-            let mut waiting = Vec::from_iter(states.iter().copied());
-            while let Some(state) = waiting.pop() {
-                waiting.extend(table.row(state).iter().map(|edge| edge.to).filter(|&to| states.insert(to)));
-            }
-            for event in stretch {
-                let letter = policy.letters.find(event.label(), |slot| event.observation.class(slot));
-                states = states.iter().filter_map(|&state| Some(table.get(state, letter)?.to)).collect();
-            }
-        }
-        !states.is_empty()
-    }
-
-    /// The fault that `event` will have whatever happens before it, going only by its own conditions.
-    /// This judges the first message of a stream, whose return comes much later.
-    pub fn certain_fault(&self, policy: &Policy, event: &Evidence) -> Option<Fault> {
-        let letter = policy.letters.find(event.label(), |slot| event.observation.class(slot));
-        let mut fault = None;
-        // Each state that may come, with how many of today's registers are still the same ones there.
-        let start = (self.transducer, policy.transducer.states[self.transducer as usize].scopes.depth);
-        let mut seen = HashSet::from_iter([start]);
-        let mut waiting = if self.aborted { Vec::new() } else { vec![start] };
-        while let Some((state, kept)) = waiting.pop() {
-            let needs = Slots(policy.transducer.states[state as usize].needs(event.label()));
-            let failed =
-                |reason, slot| Some(Fault { reason, label: event.label(), state: Some(state), slot });
-            let here =
-                match (event.observation.first_unreadable(needs), policy.transducer.table.get(state, letter))
-                {
-                    (Some(slot), _) => failed(Reason::UnreadableValue, Some(slot)),
-                    (None, None) => failed(Reason::UnexpectedEvent, None).filter(|_| needs.0 != 0),
-                    (None, Some(edge)) => {
-                        let effect = &policy.transducer.effects[edge.output as usize];
-                        let (reason, slot) = effect.names.iter().find_map(|name| {
-                            let value = self
-                                .store
-                                .value(name.register)
-                                .filter(|_| name.register < kept.min(effect.keep));
-                            let reason = match (event.hashed(name.slot), value, name.negated) {
-                                (None, _, false) => Reason::MissingValue,
-                                (Some(own), Some(value), false) if !own.equals(value) => Reason::NotEqual,
-                                (Some(own), Some(value), true) if own.equals(value) => Reason::ForbiddenValue,
-                                _ => return None,
-                            };
-                            Some((reason, usize::from(name.slot)))
-                        })?;
-                        failed(reason, Some(slot))
-                    }
-                };
-            fault = fault.or(here);
-            for edge in policy.transducer.table.row(state) {
-                let next = (edge.to, kept.min(policy.transducer.effects[edge.output as usize].keep));
-                waiting.extend(seen.insert(next).then_some(next));
-            }
-        }
-        fault
+        notes.extend(opened.map(|binder| match (binder.name.clone(), binder.kind) {
+            (name, ScopeKind::Set) => Note::OpenedSet { name },
+            (name, kind) => Note::Opened { name, fresh: kind == ScopeKind::New },
+        }));
     }
 }

@@ -1,8 +1,11 @@
-//! The automaton's registers and forbidden sets.
+//! The automaton's registers, with their values, sets and forbidden sets.
 
 use smallvec::SmallVec;
 
+use super::evidence::Item;
 use super::hashed::{Form, Hashed, Role, ValueSet};
+use super::magnitude::Magnitude;
+use super::sets::Rest;
 use super::{Digest, Reason};
 use crate::machine::automaton::State;
 use crate::machine::expression::Scopes;
@@ -19,6 +22,11 @@ pub(super) struct Register {
     /// The values of `new` scopes that closed inside this one. They are forbidden to this register and to
     /// all outer ones, which keeps one copy of what the paper keeps in each.
     pub closed: ValueSet,
+    /// The size of `value`, if the policy compares by that.
+    pub number: Option<Magnitude>,
+    /// For a `set` scope, what is known of it here.
+    pub set: ValueSet,
+    pub rest: Rest,
 }
 
 /// One value of an execution's store.
@@ -77,19 +85,25 @@ impl Store {
     }
 
     /// Compares with the register, or binds it at first use. Returns whether it was bound now.
-    pub fn equate(&mut self, register: u8, value: &Hashed, scopes: Scopes) -> Result<bool, Reason> {
+    pub fn equate(
+        &mut self,
+        register: u8,
+        Item { value, number }: Item,
+        scopes: Scopes,
+    ) -> Result<bool, Reason> {
         let index = usize::from(register);
         if let Some(held) = self.value(register) {
-            return if held.equals(value) { Ok(false) } else { Err(Reason::NotEqual) };
+            return if held.equals(&value) { Ok(false) } else { Err(Reason::NotEqual) };
         }
         let is_taken = |(other, held): (usize, &Register)| {
-            (scopes.is_fresh(other) && held.value.is_some_and(|held| held.equals(value)))
-                || (other >= index && held.closed.contains(value))
+            (scopes.is_fresh(other) && held.value.is_some_and(|held| held.equals(&value)))
+                || (other >= index && held.closed.contains(&value))
         };
         if scopes.is_fresh(index) && self.registers.iter().enumerate().any(is_taken) {
             return Err(Reason::NotFresh);
         }
-        self.registers.get_mut(index).ok_or(Reason::UnexpectedEvent)?.value = Some(*value);
+        let register = self.registers.get_mut(index).ok_or(Reason::UnexpectedEvent)?;
+        (register.value, register.number) = (Some(value), number);
         Ok(true)
     }
 

@@ -1,7 +1,10 @@
 //! A policy file as it was written.
 
+use std::fmt;
+
 use crate::Scalar;
 use crate::api::Side;
+use crate::number::{Order, canonical_number};
 use crate::source::Span;
 
 /// An identifier, or the text of a literal.
@@ -17,6 +20,16 @@ pub enum Item {
     Policy(Policy),
     Test(Test),
     Import(Word),
+    Issuer(Issuer),
+}
+
+#[derive(Debug)]
+pub struct Issuer {
+    pub name: Word,
+    /// `jwks`
+    pub kind: Word,
+    pub location: Word,
+    pub claims: Vec<(Word, Word)>,
 }
 
 #[derive(Debug)]
@@ -31,14 +44,49 @@ pub struct Route {
     pub method: Word,
     pub path: Word,
     pub host: Option<Word>,
+    pub selector: Option<Selector>,
 }
 
 #[derive(Debug)]
 pub struct Field {
     pub side: Side,
     pub name: Word,
-    pub source: Word,
-    pub argument: Option<Word>,
+    pub source: Vec<Term>,
+}
+
+/// What follows a route's `where`.
+#[derive(Debug)]
+pub struct Selector {
+    pub source: Vec<Term>,
+    pub constant: Constant,
+    pub span: Span,
+}
+
+/// A piece of a source.
+#[derive(Debug)]
+pub enum Term {
+    Word(Word),
+    String(Word),
+    /// A number, `true` or `false`.
+    Bare(Constant, Span),
+    Group(Vec<Term>, Span),
+}
+
+impl Term {
+    pub fn span(&self) -> Span {
+        match self {
+            Term::Word(word) | Term::String(word) => word.span,
+            Term::Bare(_, span) | Term::Group(_, span) => *span,
+        }
+    }
+
+    pub fn constant(&self) -> Option<Constant> {
+        match self {
+            Term::String(string) => Some(Constant::text(&string.text)),
+            Term::Bare(constant, _) => Some(constant.clone()),
+            Term::Word(_) | Term::Group(..) => None,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -76,7 +124,21 @@ pub enum PatternKind {
     Choice(Vec<Pattern>),
     Interleave(Vec<Pattern>),
     Repeat(Box<Pattern>, Vec<Count>),
-    Scope { fresh: bool, names: Vec<Word>, body: Box<Pattern> },
+    Scope { kind: ScopeKind, names: Vec<Word>, body: Box<Pattern> },
+    Always(Vec<Event>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ScopeKind {
+    New,
+    Let,
+    Set,
+}
+
+impl fmt::Display for ScopeKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["new", "let", "set"][*self as usize])
+    }
 }
 
 impl Pattern {
@@ -85,6 +147,15 @@ impl Pattern {
         match <[Pattern; 1]>::try_from(parts) {
             Ok([only]) => only,
             Err(parts) => Pattern { kind: kind(parts), span },
+        }
+    }
+
+    /// The events that it is made of itself, without those of the patterns inside it.
+    pub fn events(&self) -> &[Event] {
+        match &self.kind {
+            PatternKind::Event(event) => std::slice::from_ref(event),
+            PatternKind::Always(events) => events,
+            _ => &[],
         }
     }
 
@@ -122,12 +193,56 @@ pub struct Event {
     pub span: Span,
 }
 
+impl Event {
+    pub fn comparisons(&self) -> impl Iterator<Item = &Comparison> {
+        self.conditions.iter().flat_map(|condition| &condition.alternatives)
+    }
+}
+
 #[derive(Debug)]
 pub struct Condition {
+    /// Joined by `or`.
+    pub alternatives: Vec<Comparison>,
+    pub span: Span,
+}
+
+#[derive(Debug)]
+pub struct Comparison {
+    pub quantifier: Option<Quantifier>,
     pub field: Word,
-    pub negated: bool,
+    pub operator: Operator,
     pub operand: Operand,
     pub span: Span,
+}
+
+/// The numbers of the variants are part of fingerprints.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Quantifier {
+    All,
+    Some,
+    No,
+}
+
+impl fmt::Display for Quantifier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["all", "some", "no"][*self as usize])
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operator {
+    Equal,
+    NotEqual,
+    In,
+    NotIn,
+    Into,
+    Order(Order),
+}
+
+impl Operator {
+    pub fn is_negated(self) -> bool {
+        matches!(self, Operator::NotEqual | Operator::NotIn)
+    }
 }
 
 #[derive(Debug)]
@@ -135,6 +250,19 @@ pub enum Operand {
     Name(Word),
     Constant(Constant),
     Any,
+    /// `None` is `null`.
+    List(Vec<Option<Constant>>),
+}
+
+impl Operand {
+    pub fn constants(&self) -> impl Iterator<Item = &Constant> {
+        let (one, list) = match self {
+            Operand::Constant(constant) => (Some(constant), &[][..]),
+            Operand::List(items) => (None, &items[..]),
+            Operand::Name(_) | Operand::Any => (None, &[][..]),
+        };
+        one.into_iter().chain(list.iter().flatten())
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -148,6 +276,16 @@ pub struct Constant {
 impl Constant {
     pub fn text(text: impl Into<String>) -> Constant {
         Constant { text: text.into(), is_number: false }
+    }
+
+    pub fn number(literal: &str) -> Constant {
+        Constant { text: canonical_number(literal).unwrap_or_default().into_owned(), is_number: true }
+    }
+
+    /// Whether `value` equals it.
+    pub fn is(&self, value: &Scalar) -> bool {
+        let own = self.text.as_bytes();
+        value.text() == own || (self.is_number && value.respelled().is_some_and(|number| *number == *own))
     }
 
     pub fn scalar(&self) -> Scalar<'static> {

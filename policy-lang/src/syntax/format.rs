@@ -21,7 +21,7 @@ pub fn format(source: &Source) -> Result<String, Diagnostics> {
     let mut previous_code = None;
     for (index, &(start, token, _)) in tokens.iter().enumerate() {
         let tight_brace = token == Token::Sign("{") && is_tight_brace(previous_code, &tokens[index + 1..]);
-        let is_item = open.is_empty() && token.starts_item() && !names_policy(previous_code);
+        let is_item = open.is_empty() && lexer::starts_item(&tokens[index..]) && !names_policy(previous_code);
         if let Some(&(_, previous, previous_end)) = index.checked_sub(1).map(|before| &tokens[before]) {
             let breaks = (source.line_at(start).0 - source.line_at(previous_end).0).max(usize::from(is_item));
             if breaks > 0 {
@@ -32,7 +32,7 @@ pub fn format(source: &Source) -> Result<String, Diagnostics> {
                 };
                 out.push_str(if blank_line { "\n\n" } else { "\n" });
                 out.push_str(&INDENT.repeat(indent));
-            } else if !tight_brace && wants_space(previous, token, open.last().is_some_and(|b| b.tight)) {
+            } else if !tight_brace && wants_space(previous, token, open.last()) {
                 out.push(' ');
             }
         }
@@ -41,7 +41,11 @@ pub fn format(source: &Source) -> Result<String, Diagnostics> {
         if token.opens() {
             // An item's body hangs from the item, even when its head runs over several lines.
             indent = if open.is_empty() && token == Token::Sign("{") { 0 } else { indent };
-            open.push(Bracket { indent, tight: tight_brace || token != Token::Sign("{") });
+            open.push(Bracket {
+                indent,
+                tight: tight_brace || token != Token::Sign("{"),
+                is_brace: token == Token::Sign("{"),
+            });
         } else if token.closes() {
             indent = open.pop().map_or(0, |bracket| bracket.indent);
         }
@@ -57,11 +61,15 @@ struct Bracket {
     indent: usize,
     /// Whether its contents touch it, as in `(a b)`, `!{A}` and `{1,3}`.
     tight: bool,
+    is_brace: bool,
 }
 
-/// Whether a keyword here is a policy's name, as in `policy test` and `violates api`.
+/// Whether a keyword here is the name of a policy or an issuer, as in `policy test` and `violates api`.
 fn names_policy(previous: Option<(Token, bool)>) -> bool {
-    matches!(previous, Some((Token::Keyword("policy"), true) | (Token::Keyword("violates"), _)))
+    matches!(
+        previous,
+        Some((Token::Keyword("policy") | Token::Soft("issuer"), true) | (Token::Keyword("violates"), _))
+    )
 }
 
 fn is_tight_brace(previous: Option<(Token, bool)>, following: &[Lexeme]) -> bool {
@@ -69,12 +77,13 @@ fn is_tight_brace(previous: Option<(Token, bool)>, following: &[Lexeme]) -> bool
     matches!(previous, Some((Token::Sign("!"), _))) || matches!(next, Some(Token::Int(_)))
 }
 
-fn wants_space(previous: Token, token: Token, in_tight_bracket: bool) -> bool {
+fn wants_space(previous: Token, token: Token, bracket: Option<&Bracket>) -> bool {
     match (previous, token) {
         (_, Token::Comment(_)) => true,
-        (_, Token::Sign("*" | "+" | "?" | ",")) | (Token::Sign(","), Token::Int(_)) => false,
+        (_, Token::Sign("*" | "+" | "?" | ",")) => false,
+        (Token::Sign(","), Token::Int(_)) => !bracket.is_some_and(|bracket| bracket.is_brace),
         (Token::Sign("{"), Token::Sign("}")) => false,
-        _ if previous.opens() || token.closes() => !in_tight_bracket,
+        _ if previous.opens() || token.closes() => !bracket.is_some_and(|bracket| bracket.tight),
         _ => true,
     }
 }

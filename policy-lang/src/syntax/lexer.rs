@@ -2,7 +2,7 @@
 
 use crate::diagnostic::{Problem, Report};
 use crate::limits;
-use crate::number::canonical_number;
+use crate::number::spelled_number;
 use crate::source::Span;
 use crate::value::string_len;
 
@@ -22,6 +22,8 @@ const KEYWORDS: [&str; 13] = [
     "passes",
     "violates",
 ];
+/// Words that came after release 0.1. They can name anything, APIs too, so that older files keep their meaning.
+const SOFT: [&str; 9] = ["issuer", "where", "set", "always", "in", "not", "into", "or", "null"];
 const CURLY_QUOTES: [char; 6] = ['“', '”', '„', '‘', '’', '‚'];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +33,11 @@ pub enum Token<'src> {
     NameOpen(&'src str),
     String(&'src str),
     Int(&'src str),
+    Decimal(&'src str),
+    /// `all`, `some` or `no` at the start of a condition on a list.
+    Quantifier(&'src str),
+    /// One of [`SOFT`].
+    Soft(&'src str),
     /// A word of the grammar that also works as a name.
     Keyword(&'src str),
     Reserved(&'src str),
@@ -42,20 +49,56 @@ impl<'src> Token<'src> {
     pub fn text(self) -> &'src str {
         use Token::*;
         let (Name(text) | NameOpen(text) | String(text) | Int(text) | Keyword(text) | Reserved(text)
-        | Sign(text) | Comment(text)) = self;
+        | Decimal(text) | Quantifier(text) | Soft(text) | Sign(text) | Comment(text)) = self;
         text
     }
 
     pub fn opens(self) -> bool {
-        matches!(self, Token::NameOpen(_) | Token::Sign("(" | "{"))
+        matches!(self, Token::NameOpen(_) | Token::Sign("(" | "{" | "["))
     }
 
     pub fn closes(self) -> bool {
-        matches!(self, Token::Sign(")" | "}"))
+        matches!(self, Token::Sign(")" | "}" | "]"))
     }
 
-    pub fn starts_item(self) -> bool {
-        matches!(self, Token::Keyword("api" | "policy" | "test" | "import"))
+    fn is_word(self) -> bool {
+        matches!(self, Token::Name(_) | Token::Keyword(_) | Token::Soft(_))
+    }
+}
+
+/// Whether `tokens` begin as an item does.
+pub fn starts_item(tokens: &[Lexeme]) -> bool {
+    let mut code = tokens.iter().map(|lexeme| lexeme.1).filter(|token| !matches!(token, Token::Comment(_)));
+    match code.next() {
+        Some(Token::Keyword("api" | "policy" | "test" | "import")) => true,
+        Some(Token::Soft("issuer")) => {
+            matches!((code.nth(1), code.next()), (Some(Token::Sign("=")), Some(Token::Name("jwks"))))
+        }
+        _ => false,
+    }
+}
+
+/// Tells the `all` of `all owners = u` from that of `all = u`, which is a field. That takes more than the one
+/// token that the parser looks ahead. `tokens` have no comments.
+pub fn mark_quantifiers(tokens: &mut [Lexeme]) {
+    let (mut in_conditions, mut starts_comparison) = (false, false);
+    for index in 0..tokens.len() {
+        let at = |ahead: usize| tokens.get(index + ahead).map_or(Token::Sign(")"), |lexeme| lexeme.1);
+        let is_operator = |ahead: usize| match (at(ahead), at(ahead + 1)) {
+            (Token::Sign(sign), _) => !matches!(sign, "," | ")" | "["),
+            (Token::Soft("in" | "into"), operand) => !matches!(operand, Token::Sign("," | ")")),
+            (first, second) => (first, second) == (Token::Soft("not"), Token::Soft("in")),
+        };
+        let token = at(0);
+        let names_field = matches!(at(1), Token::Soft("in" | "into" | "not"))
+            && (!is_operator(2) || (at(1), at(2)) == (Token::Soft("not"), Token::Soft("in")));
+        let is_quantifier = matches!(token.text(), "all" | "some" | "no") && at(1).is_word() && !names_field;
+        if starts_comparison && token.is_word() && is_quantifier {
+            tokens[index].1 = Token::Quantifier(token.text());
+        }
+        in_conditions = matches!(token, Token::NameOpen(_)) || (in_conditions && token != Token::Sign(")"));
+        starts_comparison =
+            in_conditions && matches!(token, Token::NameOpen(_) | Token::Sign(",") | Token::Soft("or"));
     }
 }
 
@@ -115,18 +158,21 @@ fn next_token(first: char, rest: &str) -> (usize, Result<Token<'_>, Mistake>) {
     match first {
         '#' => (line().len(), Ok(Token::Comment(line().trim_end()))),
         '"' => string(rest, line),
-        '!' if rest.starts_with("!=") => (2, Ok(Token::Sign("!="))),
-        '=' | '!' | '|' | '&' | '*' | '+' | '?' | ',' | '(' | ')' | '{' | '}' => {
+        '!' | '<' | '>' if rest[1..].starts_with('=') => (2, Ok(Token::Sign(&rest[..2]))),
+        '<' | '>' | '[' | ']' | '=' | '!' | '|' | '&' | '*' | '+' | '?' | ',' | '(' | ')' | '{' | '}' => {
             (1, Ok(Token::Sign(&rest[..1])))
         }
         '-' | '0'..='9' => {
             let number = until(|c| !c.is_ascii_alphanumeric() && c != '.');
-            let digits = number.strip_prefix('-').unwrap_or(number);
-            let is_integer = digits == "0"
-                || (digits.starts_with(|c| c != '0') && digits.bytes().all(|byte| byte.is_ascii_digit()));
-            let mistake =
-                || ("this is not an integer".into(), "put it in double quotes: values compare as text");
-            (number.len(), if is_integer { Ok(Token::Int(number)) } else { Err(mistake()) })
+            let token = match spelled_number(number.as_bytes()) {
+                Some(_) if number.contains('.') => Ok(Token::Decimal(number)),
+                Some(_) => Ok(Token::Int(number)),
+                None => Err((
+                    "this is not a decimal number".into(),
+                    "put it in double quotes to compare it as text",
+                )),
+            };
+            (number.len(), token)
         }
         '_' | 'a'..='z' | 'A'..='Z' => match until(|c| !c.is_ascii_alphanumeric() && c != '_') {
             word if word.len() > limits::NAME_BYTES => {
@@ -136,6 +182,7 @@ fn next_token(first: char, rest: &str) -> (usize, Result<Token<'_>, Mistake>) {
             word if RESERVED.contains(&word) => (word.len(), Ok(Token::Reserved(word))),
             word if rest[word.len()..].starts_with('(') => (word.len() + 1, Ok(Token::NameOpen(word))),
             word if KEYWORDS.contains(&word) => (word.len(), Ok(Token::Keyword(word))),
+            word if SOFT.contains(&word) => (word.len(), Ok(Token::Soft(word))),
             word => (word.len(), Ok(Token::Name(word))),
         },
         quote if quote == '\'' || CURLY_QUOTES.contains(&quote) => {
@@ -183,13 +230,13 @@ pub fn string_text(literal: &str) -> String {
     serde_json::from_str(literal).unwrap_or_default()
 }
 
-pub fn number_text(literal: &str) -> String {
-    canonical_number(literal).unwrap_or_default().into_owned()
-}
-
 /// A count too large to parse stays too large, for the checker to refuse by name.
 pub fn saturating_count(literal: &str) -> i64 {
     literal.parse().unwrap_or(i64::MAX)
+}
+
+pub fn is_soft(word: &str) -> bool {
+    SOFT.contains(&word)
 }
 
 pub fn is_keyword(word: &str) -> bool {

@@ -29,6 +29,7 @@ pub(crate) fn parse(sources: &[Source], report: &mut Report) -> Vec<ast::Item> {
         }
         let mut tokens = lexer::tokenize(file, source.text(), &mut allowance, report);
         tokens.retain(|(_, token, _)| !matches!(token, Token::Comment(_)));
+        lexer::mark_quantifiers(&mut tokens);
         files.push((file, source.text(), tokens));
     }
     if report.has_errors() {
@@ -53,7 +54,7 @@ fn parse_file(file: usize, text: &str, mut tokens: &[Lexeme], report: &mut Repor
         let is_item = |&index: &usize| {
             let names_something =
                 matches!(tokens.get(index + 1), Some((_, next, _)) if !matches!(next, Token::Sign(_)));
-            tokens[index].1.starts_item() && names_something && begins_line(tokens[index].0)
+            lexer::starts_item(&tokens[index..]) && names_something && begins_line(tokens[index].0)
         };
         let Some(next) = (at.max(1)..tokens.len()).find(is_item) else { break };
         tokens = &tokens[next..];
@@ -68,6 +69,7 @@ fn syntax_error(span: Span, tokens: &[Lexeme], at: usize, expected: &[String]) -
         None => "the end of the file".to_owned(),
         Some(Token::String(_)) => "a string".to_owned(),
         Some(Token::Int(_)) => "an integer".to_owned(),
+        Some(Token::Decimal(_)) => "a decimal number".to_owned(),
         Some(Token::NameOpen(name)) => format!("`{name}(`"),
         Some(other) => format!("`{}`", other.text()),
     };
@@ -76,9 +78,11 @@ fn syntax_error(span: Span, tokens: &[Lexeme], at: usize, expected: &[String]) -
         .iter()
         .map(|terminal| terminal.trim_matches('"'))
         .filter(|terminal| !(keywords_are_names && lexer::is_keyword(terminal)))
+        .filter(|terminal| !(expects("NAME") && lexer::is_soft(terminal)) && *terminal != "QUANTIFIER")
         .map(|terminal| match terminal {
             "NAME" | "NAME_OPEN" => "a name".to_owned(),
             "STRING" => "a string".to_owned(),
+            "INT" | "DECIMAL" if expects("DECIMAL") => "a number".to_owned(),
             "INT" => "an integer".to_owned(),
             literal => format!("`{literal}`"),
         })
@@ -94,6 +98,7 @@ fn syntax_error(span: Span, tokens: &[Lexeme], at: usize, expected: &[String]) -
         (Some(Token::Name(api)), Some(Token::Sign("(")), Some(Token::Name(_) | Token::Keyword(_))) => {
             problem.help(format!("conditions follow the API with no space: `{api}(…)`"))
         }
+        (_, _, Some(Token::NameOpen("of"))) => problem.help("put a space before the bracket: `of (…)`"),
         (_, _, Some(Token::Reserved(word))) if expects("NAME") => {
             problem.help(format!("`{word}` is reserved"))
         }

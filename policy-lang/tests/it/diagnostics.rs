@@ -48,6 +48,56 @@ fn names() {
 }
 
 #[test]
+fn conditions() {
+    let list = r#"api L = GET "/l" { call ids = each query "id" }"#;
+    let policy = |body: &str| {
+        format!("{list}\npolicy p {{ let x {{ set s {{ call A(id = x, id into s) {body} ret A }} }} }}")
+    };
+    let cases = [
+        "call L(ids = x) ret L",
+        "call B(all id = x) ret B",
+        "call L(all ids into s) ret L",
+        "call B(id = s) ret B",
+        "call B(id in x) ret B",
+        "call B(id in t) ret B",
+        "call B(id = [1]) ret B",
+        "call B(id < \"9\") ret B",
+        "call B(id < 1e3) ret B",
+        "call B(id = x or id into s) ret B",
+        "let y { call B(id = x or id = y) ret B }",
+        "let y { always { call B(id = y) } }",
+        "let y { call L(all ids = y) ret L }",
+        "set t { call B(id in t) ret B }",
+        "always { call B(id in s) } call B ret B",
+    ];
+    let cases = cases.map(policy);
+    insta::assert_snapshot!(messages(&cases.each_ref().map(String::as_str)));
+}
+
+#[test]
+fn sources() {
+    let field = |source: &str| format!("api C = POST \"/c\" {{ call v = {source} }}");
+    let cases = [
+        field("each cookie \"c\""),
+        field("eahc json \"a\""),
+        field("json \"a\" lowr"),
+        field("json \"a\" present"),
+        field("json \"a\" split"),
+        field("body match \"(?<=a)b\""),
+        field("header \"a\" of json \"b\""),
+        field("claim \"sub\" by Login"),
+        field("header \"a\" by Login"),
+        "issuer I = jwks \"http://login/keys\" { iss \"a\" aud \"b\" }".into(),
+        "issuer I = jwks \"https://login/keys\" { iss \"a\" }".into(),
+        "api C = POST \"/b\" where each json \"m\" = 1".into(),
+        "api C = POST \"/b\" where json \"m\" = 1 api D = POST \"/b\" where json \"m\" = 1".into(),
+        "api C = POST \"/b\" where json \"m\" = 1 api D = POST \"/b\" where json \"n\" = 1".into(),
+        "policy p strict B { call A ret A }".into(),
+    ];
+    insta::assert_snapshot!(messages(&cases.each_ref().map(String::as_str)));
+}
+
+#[test]
 fn ambiguity() {
     insta::assert_snapshot!(messages(&[
         "policy p { new x { call A (call B(id = x) | any)* } }",

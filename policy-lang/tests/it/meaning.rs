@@ -104,3 +104,100 @@ fn strict_can_name_its_apis() {
     assert_ne!(violations("strict B").1, violations("strict C").1);
     assert_eq!(violations("strict B, C").1, violations("strict C, B").1);
 }
+
+#[test]
+fn later_words_name_apis_fields_names_and_policies() {
+    let words = "each keys stream all some no set into in not or always split match matches lower default present \
+        of peer issuer jwks iss aud by where null";
+    for word in words.split(' ') {
+        let api = if word == "all" { "All" } else { word };
+        // `some not in s` is about a field named `some`.
+        let test = if word == "not" { "= 1" } else { &format!("in {word}") };
+        let text = format!(
+            r#"api {api} = GET "/a" {{ call {word} = body ret {word} = each json "l" }}
+               issuer {word} = jwks "https://keys" {{ iss "i" aud "a" }}
+               policy {word} over {api} {{ let {word} {{
+                 call {api}({word} = {word}, {word} != 1 or {word} in [2] or {word} not in [3]) !{{{api}}}
+                 set {word} {{ ret {api}({word} into {word}, some {word} {test} or no {word} = 1) }}
+               }} }}
+               test "t" violates {word} {{ call {api} ret {api}({word} = []) }}"#
+        );
+        let program = Program::from_text(&text).unwrap_or_else(|errors| panic!("{errors}"));
+        let tidy = policy_lang::format(&policy_lang::Source::new("p", &text)).unwrap();
+        assert_eq!(tidy.lines().count(), 7, "{tidy}");
+        assert_eq!(
+            Program::from_text(&tidy).unwrap().policies()[0].fingerprint(),
+            program.policies()[0].fingerprint()
+        );
+    }
+}
+
+#[test]
+fn conditions_that_exclude_each_other_are_no_ambiguity() {
+    let compiles = |first: &str, second: &str| {
+        Program::from_text(&format!(
+            r#"api A = GET "/a" {{ call n = query "n" call m = query "m" call l = each query "l" }}
+               policy p {{ let x {{ (call A({first}, m = x) | call A({second})) ret A }} }}"#
+        ))
+        .is_ok()
+    };
+    for (first, second, exclude_each_other) in [
+        ("n <= 100", "n > 100", true),
+        ("n <= 100", "n >= 100", false),
+        ("n < 1", "n in [1, 2, \"a\"]", true),
+        ("n < 1.5", "n in [1, 2]", false),
+        ("some l = 1", "no l = 1", true),
+        ("all l < 5", "some l = 7", true),
+        ("all l = 1", "all l = 2", false),
+        ("n = 1 or some l = 1", "n != 1, no l = 1", true),
+    ] {
+        assert_eq!(compiles(first, second), exclude_each_other, "{first} and {second}");
+    }
+}
+
+#[test]
+fn every_later_word_is_part_of_the_fingerprint() {
+    let base = r#"issuer I = jwks "https://k" { iss "i" aud "a" }
+        api A = POST "/a" where json "m" = "x" {
+          call u = claim "sub" by I lower default "d" call n = query "n" match "a+" ret l = each json "l" split " " }
+        policy p when call A(n > 1 or u = 1) { let x { set s {
+          call A(u = x, n into s) always { ret A(all l in s, no l < x, some l in [1]) } } } }"#;
+    let of = |text: &str| Program::from_text(text).unwrap().policies()[0].fingerprint();
+    let changes = "//k>//l|\"i\">\"j\"|\"a\" }>\"b\" }|\"m\">\"n\"|\"x\">\"y\"| by I>| lower>|\"d\">\"e\"|a+>b+|each>keys|\
+        \" \">\",\"|1 or>2 or| or>,|n into>u into|all l>no l|l in s>l not in s|l < x>l <= x|some>all|[1]>[2]|always>let y";
+    for (old, new) in changes.split('|').filter_map(|change| change.split_once('>')) {
+        assert_ne!(of(&base.replace(old, new)), of(base), "{old} to {new}");
+    }
+    assert_eq!(
+        of(&base.replace(" I", " Login").replace(" s {", " t {").replace(" s,", " t,").replace(" s)", " t)")),
+        of(base)
+    );
+}
+
+#[test]
+fn where_picks_the_closest_route_whose_field_holds() {
+    let program = Program::from_text(
+        r#"api Send = POST "/mcp" where json "name" = "send"  api Read = POST "/mcp" where json "name" = 7
+           api Plain = POST "/mcp"  api Hosted = POST "/mcp" on "tools"  api Bare = POST "/rpc" where json "name" = "send""#,
+    )
+    .unwrap();
+    let apis = program.apis();
+    let dispatch = |host, path, value| {
+        let dispatched = apis.dispatch("POST", &[host], path, &[value]);
+        let undecided = dispatched.undecided.iter().map(|&api| apis[api].name());
+        Vec::from_iter([apis.name_of(dispatched.found.map(|found| found.api))].into_iter().chain(undecided))
+            .join(" ")
+    };
+    let json = policy_lang::Content::from_json;
+    assert_eq!(dispatch("web", "/MCP/", json("\"send\"")), "Send");
+    assert_eq!(dispatch("web", "/mcp", json("\"7.0\"")), "Read");
+    assert_eq!(dispatch("web", "/mcp", json("\"Send\"")), "Plain");
+    assert_eq!(dispatch("web", "/rpc", json("null")), "*");
+    assert_eq!(dispatch("tools", "/mcp", json("\"send\"")), "Hosted");
+    assert_eq!(dispatch("web", "/mcp", policy_lang::Content::Unreadable), "Plain Send Read Plain");
+    assert_eq!(
+        [("web", "/mcp"), ("tools", "/mcp")]
+            .map(|(host, path)| apis.selectors_for("POST", &[host], path).len()),
+        [1, 0]
+    );
+}

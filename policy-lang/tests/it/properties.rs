@@ -1,83 +1,30 @@
 //! Random policies and traces, from fixed seeds.
 
 use fastrand::Rng;
-use policy_lang::{Judge, Program, Reason, Source, Value};
+use policy_lang::{Content, Judge, Program, Reason, Run, Side, Slots, Source, Tally};
 
-use crate::naive::{APIS, Condition, Event, Matcher, Operand, Pattern};
+use crate::generate::{Dialect, policy};
+use crate::naive::{APIS, Event, Matcher, Value};
 
 const POLICIES: u64 = 1500;
 const TRACES: usize = 12;
-const CONSTANT: &str = "k";
-const VALUES: [&str; 4] = [CONSTANT, "a", "b", "c"];
 
 struct Case {
     text: String,
     program: Program,
     matcher: Matcher,
+    dialect: Dialect,
     rng: Rng,
 }
 
-fn event(rng: &mut Rng, label: (bool, usize), names: &[&'static str]) -> Pattern {
-    let mut conditions = Vec::new();
-    for field in 0..2 {
-        let operand = match (rng.u8(..10), rng.choice(names)) {
-            (0, _) => Operand::Any,
-            (1, _) => Operand::Constant(CONSTANT),
-            (2..6, Some(name)) => Operand::Name(name),
-            _ => continue,
-        };
-        conditions.push(Condition::Field { field, negated: rng.u8(..8) == 0, operand });
-    }
-    conditions.extend((!label.0 && rng.u8(..8) == 0).then(|| Condition::Ok(rng.bool())));
-    Pattern::Event(label, conditions)
-}
-
-fn call(rng: &mut Rng, api: usize, inner: Pattern, names: &[&'static str]) -> Pattern {
-    let rest = Pattern::Sequence(Box::new(inner), Box::new(event(rng, (false, api), names)));
-    Pattern::Sequence(Box::new(event(rng, (true, api), names)), Box::new(rest))
-}
-
-fn scope(
-    rng: &mut Rng,
-    names: &[&'static str],
-    body: impl FnOnce(&mut Rng, &[&'static str]) -> Pattern,
-) -> Pattern {
-    let name = ["x", "y", "z"][rng.usize(..3)];
-    Pattern::Scope { name, fresh: rng.u8(..4) > 0, body: Box::new(body(rng, &[names, &[name]].concat())) }
-}
-
-fn pattern(rng: &mut Rng, depth: u8, names: &[&'static str], may_bind: bool) -> Pattern {
-    let part = |rng: &mut Rng, may_bind| Box::new(pattern(rng, depth - 1, names, may_bind));
-    let api = rng.usize(..3);
-    match rng.u8(..if depth == 0 { 8 } else { 24 }) {
-        0 => [Pattern::Any, Pattern::Unnamed, Pattern::Nothing][rng.usize(..3)].clone(),
-        1 => Pattern::Except(vec![(false, 0), (true, api)]),
-        2..8 => call(rng, api, Pattern::Nothing, names),
-        8..11 => Pattern::Sequence(part(rng, may_bind), part(rng, may_bind)),
-        11..13 => Pattern::Choice(part(rng, may_bind), part(rng, may_bind)),
-        13 => Pattern::Both(part(rng, false), part(rng, false)),
-        14..18 => {
-            let (least, most) = [(0, None), (1, None), (0, Some(1)), (1, Some(2))][rng.usize(..4)];
-            Pattern::Repeat(part(rng, may_bind), least, most)
-        }
-        18..22 if may_bind => scope(rng, names, |rng, names| pattern(rng, depth - 1, names, true)),
-        _ => {
-            let inner = *part(rng, may_bind);
-            call(rng, api, inner, names)
-        }
-    }
-}
-
 /// The random policies that compile.
-fn cases() -> impl Iterator<Item = Case> {
-    let fields = r#"{ call f = header "f" call g = header "g" ret f = header "f" ret g = header "g" }"#;
+fn cases(dialect: Dialect) -> impl Iterator<Item = Case> {
+    let fields = r#"{ call f = header "f" call g = header "g" ret f = header "f" ret g = header "g"
+        call l = stream json "l" ret l = stream json "l" }"#;
     let apis = APIS.map(|api| format!("api {api} = GET \"/{api}\" {fields}\n")).concat();
     (0..POLICIES).filter_map(move |seed| {
         let mut rng = Rng::with_seed(seed);
-        let whole = scope(&mut rng, &[], |rng, names| {
-            let inner = pattern(rng, 3, names, true);
-            call(rng, 0, inner, names)
-        });
+        let whole = policy(&mut rng, dialect);
         let (over_all, abortable) = (rng.bool(), rng.u8(..4) == 0);
         let options =
             [if over_all { "over all" } else { "" }, if abortable { "abortable" } else { "" }].join(" ");
@@ -86,6 +33,7 @@ fn cases() -> impl Iterator<Item = Case> {
             program: Program::from_text(&text).ok()?,
             matcher: Matcher::new(&whole, over_all, abortable),
             text,
+            dialect,
             rng,
         })
     })
@@ -105,10 +53,9 @@ impl Case {
                     Some(&api) if events.len() > 14 || self.rng.u8(..3) == 0 => (false, api),
                     Some(_) => (true, self.rng.usize(..APIS.len())),
                 };
-                let values = [(); 2]
-                    .map(|()| VALUES.get(self.rng.usize(..=VALUES.len())).map(|value| value.to_string()));
+                let (values, list) = self.dialect.values(&mut self.rng);
                 let (event, mut next) =
-                    (Event { label, ok: label.0 || self.rng.u8(..6) > 0, values }, matcher.clone());
+                    (Event { label, ok: label.0 || self.rng.u8(..6) > 0, values, list }, matcher.clone());
                 let fits = next.accepts(&event, !label.0 && open.len() == 1);
                 chosen = Some((event, next, fits));
                 if fits {
@@ -127,47 +74,95 @@ impl Case {
         (events, violation)
     }
 
-    fn verdict(&self, events: &[Event], rename: impl Fn(&str) -> String) -> Vec<(usize, Reason)> {
-        let mut judge = Judge::new(&self.program);
-        let findings = events.iter().map(|event| {
-            let api = self.program.apis().named(APIS[event.label.1]).ok();
-            let values = event
-                .values
-                .iter()
-                .map(|value| value.as_deref().map_or(Value::Absent, |value| Value::owned(rename(value))));
-            judge.push(&match event.label.0 {
-                true => policy_lang::Event::call(api, values.collect()),
-                false => policy_lang::Event::ret(
-                    api,
-                    [Value::Absent, Value::owned(event.ok.to_string())].into_iter().chain(values).collect(),
-                )
-                .unwrap(),
-            })
+    fn convert(&self, event: &Event, rename: impl Fn(Value) -> Value) -> policy_lang::Event {
+        let content =
+            |value: &Option<Value>| value.map_or(Content::Absent, |value| Content::from_json(rename(value)));
+        let list = event.list.as_ref().map_or(Content::Absent, |list| {
+            Content::list(list.iter().map(|element| content(element).scalars().next().cloned()).collect())
         });
+        let (side, built_in) = match event.label.0 {
+            true => (Side::Call, Vec::new()),
+            false => (
+                Side::Ret,
+                vec![Content::Absent, Content::from_json(if event.ok { "true" } else { "false" })],
+            ),
+        };
+        let fields = built_in.into_iter().chain(event.values.iter().map(content)).chain([list]).collect();
+        policy_lang::Event::new(side, self.program.apis().named(APIS[event.label.1]).ok(), fields).unwrap()
+    }
+
+    fn verdict(&self, events: &[Event], rename: impl Fn(Value) -> Value) -> Vec<(usize, Reason)> {
+        let mut judge = Judge::new(&self.program);
+        let findings = events.iter().map(|event| judge.push(&self.convert(event, &rename)));
         findings
             .enumerate()
             .filter_map(|(index, found)| Some((index, found.first()?.fault?.reason)))
             .collect()
     }
+
+    /// Where the violation is when the run and the event are encoded before each step, and lists come as
+    /// streams, as between sidecars. Also whether a message was refused before its stream had ended.
+    fn verdict_of_sidecars(&self, events: &[Event]) -> Option<(usize, bool)> {
+        let (policy, mut run) = (&self.program.policies()[0], Run::default());
+        let digest = |text: &[u8]| *blake3::hash(text).as_bytes().first_chunk().unwrap();
+        for (index, event) in events.iter().map(|event| self.convert(event, |value| value)).enumerate() {
+            let Some(label) = policy.label(event.side, event.api) else { continue };
+            let (mut extras, values) = (Vec::new(), Vec::from_iter(run.values()));
+            run.write_extras(&mut extras);
+            let restored =
+                Run::restore_with_extras(policy, run.position(), values.into_iter(), &extras).unwrap();
+            assert_eq!(restored, run);
+
+            let read = |list: &Content<'static>| {
+                let read =
+                    |place| if place + 1 == event.values.len() { list.clone() } else { event.content(place) };
+                policy.examine((label, event.ok), Slots::ALL, read, digest)
+            };
+            let list = event.content(event.values.len() - 1).into_owned();
+            let (mut seen, head) = (read(&list), read(&Content::list(Vec::new())));
+            if let (Some(mut tally), Content::List(elements)) = (Tally::new(policy, &head), &list) {
+                for element in elements.iter() {
+                    if tally.take(policy, &run, |_| Content::list(vec![element.clone()]), digest).is_err() {
+                        return Some((index, true));
+                    }
+                }
+                seen = head;
+                if event.side == Side::Ret {
+                    tally.complete(policy, &mut seen);
+                }
+            }
+            extras.clear();
+            seen.write_extras(&mut extras);
+            assert_eq!(policy_lang::Evidence::with_extras(seen.observation.clone(), &extras).unwrap(), seen);
+            let is_last = index + 1 == events.len();
+            if if is_last { run.take_last(policy, &seen).is_err() } else { run.take(policy, &seen).is_err() }
+            {
+                return Some((index, false));
+            }
+        }
+        None
+    }
 }
 
-#[test]
-fn the_machines_agree_with_the_naive_matcher() {
+/// Returns how many traces conform, and the reasons for which the others do not.
+fn compare_with_the_naive_matcher(dialect: Dialect) -> (usize, Vec<Reason>) {
     let (mut conforming, mut reasons) = (0, Vec::new());
-    for mut case in cases() {
+    for mut case in cases(dialect) {
         for _ in 0..TRACES {
             let (events, expected) = case.trace();
-            let found = case.verdict(&events, str::to_owned);
-            assert_eq!(
-                Vec::from_iter(found.iter().map(|found| found.0)),
-                Vec::from_iter(expected),
-                "{}\n{events:#?}",
-                case.text
-            );
+            let found = case.verdict(&events, |value| value);
+            let places = Vec::from_iter(found.iter().map(|found| found.0));
+            assert_eq!(places, Vec::from_iter(expected), "{}\n{events:?}", case.text);
             conforming += usize::from(found.is_empty());
             reasons.extend(found.iter().map(|found| found.1));
         }
     }
+    (conforming, reasons)
+}
+
+#[test]
+fn the_machines_agree_with_the_naive_matcher() {
+    let (conforming, reasons) = compare_with_the_naive_matcher(Dialect::Names);
     assert!(conforming > 2000, "only {conforming} traces conform");
     for reason in &Reason::ALL[..8] {
         assert!(*reason == Reason::UnreadableValue || reasons.contains(reason), "no trace ends in {reason}");
@@ -175,24 +170,43 @@ fn the_machines_agree_with_the_naive_matcher() {
 }
 
 #[test]
+fn they_agree_on_lists_sets_numbers_and_always() {
+    let (conforming, reasons) = compare_with_the_naive_matcher(Dialect::Everything);
+    assert!(conforming > 2000, "only {conforming} traces conform");
+    for reason in [Reason::NotInSet, Reason::AlreadyInSet, Reason::OutOfRange, Reason::ForbiddenValue] {
+        assert!(reasons.iter().filter(|found| **found == reason).count() > 5, "few traces end in {reason}");
+    }
+}
+
+#[test]
+fn encoding_and_streaming_keep_the_verdict() {
+    let mut cut_short = 0;
+    for mut case in cases(Dialect::Everything).take(400) {
+        for _ in 0..TRACES {
+            let (events, expected) = case.trace();
+            let found = case.verdict_of_sidecars(&events);
+            assert_eq!(found.map(|found| found.0), expected, "{}\n{events:?}", case.text);
+            cut_short += usize::from(found.is_some_and(|found| found.1));
+        }
+    }
+    assert!(cut_short > 50, "only {cut_short} streams were refused at a message");
+}
+
+#[test]
 fn renaming_values_one_to_one_keeps_the_verdict() {
     let mut changed_by_merging = 0;
-    for mut case in cases().take(300) {
+    for mut case in cases(Dialect::Names).take(300) {
         for _ in 0..TRACES {
             let (events, _) = case.trace();
-            let mut others = ["a", "b", "c", "", "é", "42"];
+            let old = [r#""a""#, r#""b""#, r#""c""#];
+            let mut others = [old[0], old[1], old[2], r#""""#, r#""é""#, "42"];
             case.rng.shuffle(&mut others);
-            let rename = |value: &str| {
-                VALUES[1..]
-                    .iter()
-                    .position(|old| *old == value)
-                    .map_or(value, |place| others[place])
-                    .to_owned()
-            };
-            let verdict = case.verdict(&events, str::to_owned);
+            let rename =
+                |value| old.iter().position(|old| *old == value).map_or(value, |place| others[place]);
+            let verdict = case.verdict(&events, |value| value);
             assert_eq!(case.verdict(&events, rename), verdict, "{}\n{events:#?}", case.text);
-            changed_by_merging +=
-                usize::from(case.verdict(&events, |value| value.replace('b', "a")) != verdict);
+            let merge = |value| if value == old[1] { old[0] } else { value };
+            changed_by_merging += usize::from(case.verdict(&events, merge) != verdict);
         }
     }
     assert!(changed_by_merging > 20, "the traces hardly depend on which values are equal");
@@ -200,7 +214,7 @@ fn renaming_values_one_to_one_keeps_the_verdict() {
 
 #[test]
 fn formatting_is_stable_and_keeps_comments_and_fingerprints() {
-    for mut case in cases().take(300) {
+    for mut case in cases(Dialect::Everything).take(300) {
         let gaps = [" ", " ", " ", "   ", "\n", "\r\n\r\n\r\n", "\t", " # note\n"];
         let messy: String =
             case.text.split(' ').flat_map(|word| [word, gaps[case.rng.usize(..gaps.len())]]).collect();
@@ -217,11 +231,11 @@ fn formatting_is_stable_and_keeps_comments_and_fingerprints() {
 #[test]
 fn damaged_text_gets_an_error_and_never_a_panic() {
     let mut refused = 0;
-    for mut case in cases().take(400) {
+    for mut case in cases(Dialect::Everything).take(400) {
         let mut chars: Vec<char> = case.text.chars().collect();
         for _ in 0..case.rng.usize(1..4) {
             let at = case.rng.usize(..chars.len());
-            chars[at] = case.rng.choice("(){}\"\\!|&*,=#é“\0 x9-".chars().collect::<Vec<_>>()).unwrap();
+            chars[at] = case.rng.choice("(){}\"\\!|&*,=#é“\0 x9-[]<.".chars().collect::<Vec<_>>()).unwrap();
         }
         if let Err(errors) = Program::from_text(&String::from_iter(chars)) {
             assert!(errors.to_string().contains("--> policy.snom:"), "{errors}");

@@ -10,7 +10,7 @@ use serde::Deserialize;
 use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
 
-use crate::extract::recorded::NumberNote;
+use crate::extract::recorded::{NumberNotes, annotated};
 
 /// Keys that are not known here are left alone, since later releases may add some.
 #[derive(Deserialize)]
@@ -24,10 +24,14 @@ pub struct Line<'l> {
     fields: Option<Fields<'l>>,
     #[serde(default)]
     unreadable: Vec<String>,
+    #[serde(default)]
+    undecided: Vec<String>,
 
     // Only in what a sidecar has recorded.
     #[serde(default)]
-    numbers: BTreeMap<String, NumberNote>,
+    numbers: BTreeMap<String, NumberNotes>,
+    #[serde(default)]
+    unrecorded: Vec<String>,
     pub span: Option<String>,
     pub parent: Option<String>,
     #[serde(default)]
@@ -105,21 +109,35 @@ impl<'l> Line<'l> {
         };
         let mut values: Vec<Option<Content>> =
             vec![None; api.map_or(Api::OK + 1, |api| apis[api].fields(side).len())];
-        let written = self.fields.iter().flat_map(|fields| &fields.0);
-        let written = written.map(|(field, json)| (field, self.content(field, json)));
-        for (field, value) in written.chain(self.unreadable.iter().map(|field| (field, Content::Unreadable)))
-        {
-            let slot = &mut values[place_of(field)?];
-            let agrees = slot.as_ref().is_none_or(|earlier| earlier.value() == value.value());
-            *slot = Some(if agrees { value } else { Content::Unreadable });
+        let is_list = |place: usize| api.is_some_and(|api| apis[api].fields(side)[place].is_list());
+        let mut given = Vec::new();
+        for (field, json) in self.fields.iter().flat_map(|fields| &fields.0) {
+            let place = place_of(field)?;
+            given.push((place, self.content(field, json.get(), is_list(place))));
         }
-        Ok(Event::new(side, api, values.into_iter().map(Option::unwrap_or_default).collect())?)
+        for (fields, content) in
+            [(&self.unreadable, Content::Unreadable), (&self.unrecorded, Content::Unrecorded)]
+        {
+            for field in fields {
+                given.push((place_of(field)?, content.clone()));
+            }
+        }
+        for (place, content) in given {
+            let agrees = values[place].as_ref().is_none_or(|earlier| match is_list(place) {
+                true => *earlier == content,
+                false => earlier.value() == content.value(),
+            });
+            values[place] = Some(if agrees { content } else { Content::Unreadable });
+        }
+        let mut event = Event::new(side, api, values.into_iter().map(Option::unwrap_or_default).collect())?;
+        ensure!(side == Side::Call || self.undecided.is_empty(), "only a call can be \"undecided\"");
+        event.undecided = self.undecided.iter().map(|name| apis.named(name)).collect::<Result<_, _>>()?;
+        Ok(event)
     }
 
-    fn content(&self, field: &str, json: &RawValue) -> Content<'static> {
-        match (Content::from_json(json.get()), self.numbers.get(field)) {
-            (Content::One(value), Some(note)) => Content::One(note.apply(&value)),
-            (content, _) => content.into_owned(),
-        }
+    fn content(&self, field: &str, json: &str, is_list: bool) -> Content<'static> {
+        let content =
+            if is_list { Content::list_from_json(json) } else { Content::from_json(json).into_owned() };
+        if self.span.is_some() { annotated(content, self.numbers.get(field)) } else { content }
     }
 }

@@ -60,7 +60,9 @@ impl Search<'_> {
                 .into_iter()
                 .filter(|_| counts && !self.steps[index].after_refusal)
             {
-                self.found.entry(finding.policy).or_insert((index, finding.fault?));
+                if let Some(fault) = finding.fault {
+                    self.found.entry(finding.policy).or_insert((index, fault));
+                }
             }
         }
         (self.work <= MAX_WORK).then_some(())
