@@ -68,8 +68,9 @@ impl<'src> Token<'src> {
 
 /// Whether `tokens` begin as an item does.
 pub fn starts_item(tokens: &[Lexeme]) -> bool {
-    let mut code = tokens.iter().map(|lexeme| lexeme.1).filter(|token| !matches!(token, Token::Comment(_)));
-    match code.next() {
+    let mut code =
+        tokens.iter().skip(1).map(|lexeme| lexeme.1).filter(|token| !matches!(token, Token::Comment(_)));
+    match tokens.first().map(|lexeme| lexeme.1) {
         Some(Token::Keyword("api" | "policy" | "test" | "import")) => true,
         Some(Token::Soft("issuer")) => {
             matches!((code.nth(1), code.next()), (Some(Token::Sign("=")), Some(Token::Name("jwks"))))
