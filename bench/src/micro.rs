@@ -106,6 +106,15 @@ pub fn run() -> anyhow::Result<serde_json::Value> {
         let took = time(|| sidecar.read("/post", &plain, body.clone()) == [Value::borrowed("1")])?;
         results.push((format!("read the last field of {} bytes of JSON", body.len()), took));
     }
+    let body = Bytes::from(format!("{{\"items\":[{}],\"user\":1}}", vec![REPLY; 1200].join(",")));
+    for source in [r#"each json "items.*.user""#, r#"each json "**""#] {
+        let lists = Sidecar::new(Program::from_text(&format!(
+            "api Post = POST \"/post\" {{ call list = {source} }}"
+        ))?)?;
+        // A list has no text of its own.
+        let took = time(|| lists.read("/post", &plain, body.clone()) == [Value::Absent])?;
+        results.push((format!("read `{source}` of {} bytes of JSON", body.len()), took));
+    }
     let (large, refused) =
         (large_system(), format!("{POLICY} policy q {{ call User any* call Post any{{40}} }}"));
     results.push(("compile one policy".into(), time(|| Program::from_text(POLICY).is_ok())?));

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use serde_json::value::RawValue;
 
-use crate::Value;
 use crate::number::{Order, compare, spelled_number};
+use crate::{Value, limits};
 
 /// One field of one event.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -22,8 +22,59 @@ pub enum Content<'a> {
     /// The sidecar that made a recording could not keep it, so nothing can be said about it.
     Unrecorded,
     One(Scalar<'a>),
-    /// `None` is an absent element.
-    List(Arc<Vec<Option<Scalar<'static>>>>),
+    List(Arc<List>),
+}
+
+/// The elements of a list field. Their texts lie in one buffer, since a body can have a great many.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct List {
+    texts: Vec<u8>,
+    /// Where each text ends. An absent element has no kind.
+    elements: Vec<(usize, Option<Kind>)>,
+}
+
+impl List {
+    /// Adds an element, which is absent if it is `None`.
+    #[inline]
+    pub fn push(&mut self, element: Option<&Scalar>) {
+        self.texts.extend_from_slice(element.map_or(&[], Scalar::text));
+        self.elements.push((self.texts.len(), element.map(|value| value.kind.clone())));
+    }
+
+    pub fn append(&mut self, other: &List) {
+        other.iter().for_each(|element| self.push(element.as_ref()));
+    }
+
+    pub fn len(&self) -> usize {
+        self.elements.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.elements.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Option<Scalar<'_>>> {
+        let mut start = 0;
+        self.elements.iter().map(move |(end, kind)| {
+            let text = Cow::Borrowed(&self.texts[std::mem::replace(&mut start, *end)..*end]);
+            kind.clone().map(|kind| Scalar { text, kind })
+        })
+    }
+}
+
+impl<'a> FromIterator<Option<Scalar<'a>>> for List {
+    fn from_iter<I: IntoIterator<Item = Option<Scalar<'a>>>>(elements: I) -> List {
+        let mut list = List::default();
+        elements.into_iter().for_each(|element| list.push(element.as_ref()));
+        list
+    }
+}
+
+impl From<List> for Content<'_> {
+    /// A list that is past the limit is unreadable.
+    fn from(list: List) -> Self {
+        if list.len() > limits::LIST_ELEMENTS { Content::Unreadable } else { Content::List(Arc::new(list)) }
+    }
 }
 
 /// A value that is there: text, or a number in its shortest decimal spelling.
@@ -53,6 +104,7 @@ pub struct Recorded {
 }
 
 impl<'a> Scalar<'a> {
+    #[inline]
     pub fn from_text(text: impl Into<Cow<'a, [u8]>>) -> Scalar<'a> {
         Scalar { text: text.into(), kind: Kind::Text }
     }
@@ -60,6 +112,13 @@ impl<'a> Scalar<'a> {
     /// `text` is a digest or a constant, as a recording writes it.
     pub fn recorded(text: impl Into<Cow<'a, [u8]>>, facts: Recorded) -> Scalar<'a> {
         Scalar { text: text.into(), kind: Kind::Recorded(Arc::new(facts)) }
+    }
+
+    /// The number that `text` is, if it is an integer in its shortest spelling. Most numbers are.
+    #[inline]
+    pub fn from_integer(text: &'a [u8]) -> Option<Scalar<'a>> {
+        let is_shortest = matches!(text, [b'0'] | [b'1'..=b'9', ..]) && text.len() <= 64;
+        (is_shortest && text.iter().all(u8::is_ascii_digit)).then(|| Scalar::from_canonical_number(text))
     }
 
     pub(crate) fn from_canonical_number(text: impl Into<Cow<'a, [u8]>>) -> Scalar<'a> {
@@ -144,15 +203,16 @@ impl<'a> Content<'a> {
             _ => vec![json],
         };
         let element = |json| match Content::from_json(json) {
-            Content::One(value) => Some(Some(value.into_owned())),
+            Content::One(value) => Some(Some(value)),
             Content::Absent => Some(None),
             _ => None,
         };
-        elements.into_iter().map(element).collect::<Option<_>>().map_or(Content::Unreadable, Content::list)
+        elements.into_iter().map(element).collect::<Option<List>>().map_or(Content::Unreadable, Content::from)
     }
 
-    pub fn list(elements: Vec<Option<Scalar<'static>>>) -> Content<'static> {
-        Content::List(Arc::new(elements))
+    /// `None` is an absent element.
+    pub fn list<'e>(elements: impl IntoIterator<Item = Option<Scalar<'e>>>) -> Content<'static> {
+        List::from_iter(elements.into_iter().take(limits::LIST_ELEMENTS + 1)).into()
     }
 
     pub fn is_unreadable(&self) -> bool {
@@ -160,13 +220,13 @@ impl<'a> Content<'a> {
     }
 
     /// The values that are there: one, or those of a list.
-    pub fn scalars(&self) -> impl Iterator<Item = &Scalar<'a>> {
+    pub fn scalars(&self) -> impl Iterator<Item = Scalar<'_>> {
         let (one, list) = match self {
-            Content::One(scalar) => (Some(scalar), &[][..]),
-            Content::List(elements) => (None, &elements[..]),
-            _ => (None, &[][..]),
+            Content::One(scalar) => (Some(scalar.as_borrowed()), None),
+            Content::List(list) => (None, Some(list)),
+            _ => (None, None),
         };
-        one.into_iter().chain(list.iter().flatten())
+        one.into_iter().chain(list.into_iter().flat_map(|list| list.iter()).flatten())
     }
 
     /// A list has no text of its own, so it is absent.

@@ -18,6 +18,7 @@ mod api;
 mod check;
 mod content;
 mod diagnostic;
+mod judge;
 pub mod limits;
 mod machine;
 mod number;
@@ -34,8 +35,9 @@ pub use api::{
     Api, ApiId, Apis, Dispatched, Field, FieldSource, Files, Issuer, NoFiles, ProtoPath, Recognised,
     Refinement, Selection, Side, TextPattern, Unknown,
 };
-pub use content::{Content, Recorded, Scalar};
+pub use content::{Content, List, Recorded, Scalar};
 pub use diagnostic::{Diagnostic, Diagnostics, Severity};
+pub use judge::{Finding, InFlight, Judge};
 pub use machine::alphabet::{Class, Label};
 pub use machine::expression::Options;
 pub use policy::{
@@ -45,5 +47,5 @@ pub use policy::{
 pub use program::Program;
 pub use source::{Location, Source};
 pub use syntax::format::format;
-pub use trace::{Event, Finding, Judge, Malformed, Nesting, Test, UNDECLARED};
+pub use trace::{Event, Malformed, Nesting, Test, UNDECLARED};
 pub use value::{Value, folded};

@@ -40,7 +40,9 @@ pub const SOURCE_WORDS: usize = 64;
 pub const REGEX_BYTES: usize = 2 << 20;
 /// Different conditions such as `> 0` or `some x = 1` on one field: one bit each in a `u64`.
 pub const COMPARISONS: usize = 64;
-/// Elements of one list. A run of equal elements counts as one.
+/// Segments from the first `**` of a path on.
+pub const DEEP_SEGMENTS: usize = 8;
+/// Elements of one list.
 pub const LIST_ELEMENTS: usize = 200_000;
 /// Values in one set.
 pub const SET_VALUES: usize = 200_000;

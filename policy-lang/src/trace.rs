@@ -1,12 +1,9 @@
-//! Whole traces, judged in one place by the same machines that the sidecars step.
-
-use std::collections::BTreeMap;
+//! The events of whole traces, as tests and trace files give them.
 
 use crate::api::{Api, ApiId, Apis, Side};
-use crate::policy::{Digest, Entry, Evidence, Fault, Note, Policy, Reason, Run, Slots};
 use crate::source::Span;
 use crate::text::printable;
-use crate::{Content, Program, Value};
+use crate::{Content, Value};
 
 /// Calls open at once in one trace.
 pub const MAX_DEPTH: usize = 100_000;
@@ -135,131 +132,4 @@ pub struct Test {
     /// The place of the policy that it has to violate, or `None` when it has to pass.
     pub violates: Option<usize>,
     pub events: Vec<Event>,
-}
-
-/// What one event meant to one policy.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Finding {
-    /// The policy's place in its program.
-    pub policy: usize,
-    pub starts: bool,
-    pub notes: Vec<Note>,
-    pub fault: Option<Fault>,
-    /// The event is from a recording that says too little about it, so this execution is judged no further.
-    pub is_unjudged: bool,
-}
-
-impl Finding {
-    fn of(policy: usize) -> Finding {
-        Finding { policy, starts: false, notes: Vec::new(), fault: None, is_unjudged: false }
-    }
-}
-
-/// Follows every policy of a program through one trace of whole call trees.
-#[derive(Clone)]
-pub struct Judge<'p> {
-    program: &'p Program,
-    explains: bool,
-    live: BTreeMap<usize, Execution>,
-}
-
-#[derive(Clone)]
-struct Execution {
-    /// `None` once it is violated, or cannot be judged.
-    run: Option<Run>,
-    open_calls: usize,
-}
-
-impl<'p> Judge<'p> {
-    /// A judge that reports only violations.
-    pub fn new(program: &'p Program) -> Judge<'p> {
-        Judge { program, explains: false, live: BTreeMap::new() }
-    }
-
-    /// A judge that reports every step.
-    pub fn explaining(program: &'p Program) -> Judge<'p> {
-        Judge { explains: true, ..Judge::new(program) }
-    }
-
-    /// Takes the next event, which [`Nesting`] has to have accepted.
-    pub fn push(&mut self, event: &Event) -> Vec<Finding> {
-        let program = self.program;
-        let undecided = self.judge_undecided(event);
-        let findings = program.watching(event.api).iter().filter_map(|&place| {
-            let policy = &program.policies()[place];
-            let read = |field: usize| event.content(field);
-            let seen =
-                policy.examine((policy.label(event.side, event.api)?, event.ok), Slots::ALL, read, digest);
-            let finding = self.judge(place, policy, &seen)?;
-            let is_news = self.explains || finding.fault.is_some() || finding.is_unjudged;
-            (is_news && undecided.iter().all(|earlier| earlier.policy != place)).then_some(finding)
-        });
-        let mut findings: Vec<Finding> = findings.collect();
-        for finding in &undecided {
-            // Such a call may have started an execution just now.
-            self.live.entry(finding.policy).and_modify(|execution| execution.run = None);
-        }
-        findings.extend(undecided);
-        findings
-    }
-
-    /// A call that may be any of several APIs violates each policy that names one of them.
-    fn judge_undecided(&self, event: &Event) -> Vec<Finding> {
-        let policies = if event.undecided.is_empty() { &[] } else { self.program.policies() };
-        let is_checked = |place: &usize| self.live.get(place).is_none_or(|execution| execution.run.is_some());
-        let finding = |place: usize| {
-            let fault = Fault::outside(Reason::UnreadableValue, policies[place].names(&event.undecided)?);
-            Some(Finding { fault: Some(fault), ..Finding::of(place) })
-        };
-        (0..policies.len()).filter(is_checked).filter_map(finding).collect()
-    }
-
-    fn judge(&mut self, place: usize, policy: &Policy, event: &Evidence) -> Option<Finding> {
-        let mut finding = Finding::of(place);
-        let is_call = event.label().side() == Side::Call;
-        if is_call && !self.live.contains_key(&place) {
-            match policy.entry(&event.observation) {
-                Ok(Entry::Stray) if policy.is_strict(event.label()) => {
-                    return Some(Finding {
-                        fault: Some(Fault::outside(Reason::NoExecution, event.label())),
-                        ..finding
-                    });
-                }
-                Ok(Entry::Stray | Entry::Exempt) => return None,
-                _ if event.is_unrecorded(policy.entry_needs(event.label())) => finding.is_unjudged = true,
-                entry => finding.fault = entry.err(),
-            }
-            finding.starts = true;
-            self.live
-                .insert(place, Execution { run: finding.fault.is_none().then(Run::default), open_calls: 0 });
-        }
-        let execution = self.live.get_mut(&place)?;
-        execution.open_calls = if is_call { execution.open_calls + 1 } else { execution.open_calls - 1 };
-        let needs = execution.run.as_ref().map(|run| run.needs(policy, event.label()));
-        finding.is_unjudged |= needs.is_some_and(|needs| event.is_unrecorded(needs));
-        if let Some(run) = execution.run.as_mut().filter(|_| !finding.is_unjudged) {
-            let notes = self.explains.then_some(&mut finding.notes);
-            finding.fault = match execution.open_calls {
-                0 => run.finish_noting(policy, event, notes).err(),
-                _ => run.step_noting(policy, event, notes).err(),
-            };
-        }
-        finding.is_unjudged |= finding.fault.take_if(|fault| fault.is_unrecorded).is_some();
-        if finding.fault.is_some() || finding.is_unjudged {
-            execution.run = None;
-        }
-        if execution.open_calls == 0 {
-            self.live.remove(&place);
-        }
-        Some(finding)
-    }
-}
-
-/// Nothing leaves the process here, so no key is needed.
-fn digest(value: &[u8]) -> Digest {
-    std::array::from_fn({
-        let hash = blake3::hash(value);
-        move |index| hash.as_bytes()[index]
-    })
 }

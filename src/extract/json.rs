@@ -9,7 +9,7 @@ use serde::de::{DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess,
 use serde_json::value::RawValue;
 use smallvec::SmallVec;
 
-use super::json_list::ListPath;
+use super::list_path::ListPath;
 use super::media_type;
 
 /// How one path is read from JSON that is the value of another source.
@@ -231,6 +231,7 @@ impl<'p> Visitor<'_> for Key<'p> {
 }
 
 /// Whether Go's JSON reader takes `key` for `own`.
+#[inline]
 pub fn same_but_for_case(own: &str, key: &[u8]) -> bool {
     match (own.as_bytes().first(), key.first()) {
         // Nearly every key of a body is some other one.

@@ -1,52 +1,16 @@
 //! Reads `each json` and `keys json`: all that a path with wildcards leads to, in one pass over the text.
-//!
-//! Several segments can be under way at one value, since `**` may stand for any depth. So the walk carries a
-//! set of places in the path, one bit each.
 
-use policy_lang::{Content, Scalar, Selection, Value, limits};
+use policy_lang::{Content, List, Scalar, limits};
 use smallvec::SmallVec;
 
 use super::json::{quote_non_finite, same_but_for_case};
+use super::list_path::{Branch, Kind, Lack, ListPath, Node};
 use super::scan::{Literal, Malformed, Scanner};
 
-type Places = u128;
-
-pub struct ListPath {
-    /// Each with what it means when a value lacks it.
-    segments: Vec<(Segment, Lack)>,
-}
-
-enum Segment {
-    Key {
-        key: String,
-        index: Option<usize>,
-    },
-    /// `*`
-    Every,
-    /// `**` with more after it.
-    AnyDepth,
-    /// `**` at the end.
-    Scalars,
-    /// The end of the path for `each`. An array there gives its elements, which are at the next place.
-    Values,
-    Element,
-    /// The end of the path for `keys`.
-    Keys,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Lack {
-    /// Before any wildcard, the whole list is absent.
-    List,
-    /// After `*`, every element has to have the rest of the path.
-    Element,
-    /// After `**`, only those count that have it.
-    Nothing,
-}
-
+#[derive(PartialEq, Eq)]
 enum Stop {
     Malformed,
-    Unreadable(Content<'static>),
+    Unreadable,
 }
 
 impl From<Malformed> for Stop {
@@ -56,229 +20,182 @@ impl From<Malformed> for Stop {
 }
 
 impl ListPath {
-    pub fn new(path: &[String], selection: Selection) -> ListPath {
-        let (mut segments, mut lack) = (Vec::new(), Lack::List);
-        for (place, text) in path.iter().enumerate() {
-            let is_last = place + 1 == path.len() && selection != Selection::Keys;
-            let (segment, lack_after) = match text.as_str() {
-                "*" => (Segment::Every, Lack::Element),
-                "**" => (if is_last { Segment::Scalars } else { Segment::AnyDepth }, Lack::Nothing),
-                key => (Segment::Key { key: key.to_owned(), index: key.parse().ok() }, lack),
-            };
-            segments.push((segment, std::mem::replace(&mut lack, lack_after)));
-        }
-        match selection {
-            Selection::Keys => segments.push((Segment::Keys, lack)),
-            _ => segments.extend([(Segment::Values, lack), (Segment::Element, lack)]),
-        }
-        ListPath { segments }
-    }
-
     pub fn read(&self, json: &str) -> Content<'static> {
-        let walked = self.walk(json).or_else(|stop| match stop {
-            Stop::Malformed => self.walk(&quote_non_finite(json).ok_or(stop)?),
-            stop => Err(stop),
-        });
-        match walked {
-            Ok(content) | Err(Stop::Unreadable(content)) => content,
-            Err(Stop::Malformed) => Content::Unreadable,
+        let read = self.walk(json).or_else(|| self.walk(&quote_non_finite(json)?));
+        read.unwrap_or(Content::Unreadable)
+    }
+
+    /// `None` when `json` does not parse.
+    fn walk(&self, json: &str) -> Option<Content<'static>> {
+        let mut walk = Walk {
+            path: self,
+            scanner: Scanner::new(json),
+            found: List::default(),
+            last: &[],
+            is_absent: false,
+            spelling: None,
+        };
+        match walk.value(self.start(), 0) {
+            Err(Stop::Malformed) => None,
+            Err(Stop::Unreadable) => {
+                Some(walk.spelling.map_or(Content::Unreadable, |key| Content::Misspelled(key.into())))
+            }
+            Ok(()) if walk.scanner.peek().is_some() => None,
+            Ok(()) if walk.is_absent => Some(Content::Absent),
+            Ok(()) => Some(walk.found.into()),
         }
-    }
-
-    fn walk(&self, json: &str) -> Result<Content<'static>, Stop> {
-        let mut walk =
-            Walk { path: self, scanner: Scanner::new(json), found: Vec::new(), last: "", is_absent: false };
-        walk.value(self.entering(0), 0)?;
-        match walk.scanner.peek() {
-            Some(_) => Err(Stop::Malformed),
-            None if walk.is_absent => Ok(Content::Absent),
-            None => Ok(Content::list(walk.found)),
-        }
-    }
-
-    /// `place`, and those that a `**` there lets the walk go on to at once.
-    fn entering(&self, mut place: usize) -> Places {
-        let mut places = 1 << place;
-        while let Some((Segment::AnyDepth, _)) = self.segments.get(place) {
-            place += 1;
-            places |= 1 << place;
-        }
-        places
-    }
-
-    fn at(&self, mut places: Places) -> impl Iterator<Item = (usize, &Segment, Lack)> {
-        std::iter::from_fn(move || {
-            let place = places.trailing_zeros() as usize;
-            let (segment, lack) = self.segments.get(place)?;
-            places &= places - 1;
-            Some((place, segment, *lack))
-        })
-    }
-
-    /// The places that every element or member of a value at `places` is at, whatever its key.
-    fn inherited(&self, places: Places, is_array: bool) -> Places {
-        self.at(places).fold(0, |inner, (place, segment, _)| match segment {
-            Segment::Every => inner | self.entering(place + 1),
-            Segment::Values if is_array => inner | 1 << (place + 1),
-            Segment::AnyDepth | Segment::Scalars => inner | self.entering(place),
-            _ => inner,
-        })
     }
 }
 
 struct Walk<'p, 'j> {
     path: &'p ListPath,
     scanner: Scanner<'j>,
-    found: Vec<Option<Scalar<'static>>>,
-    /// The text of the element found last.
-    last: &'j str,
+    found: List,
+    /// The JSON of the element found last.
+    last: &'j [u8],
     is_absent: bool,
+    /// A key of the path that an object has only in another case.
+    spelling: Option<String>,
 }
 
-/// A member that a key of the path has led to.
+/// The member that a key of the path has led to.
+#[derive(Clone, Copy)]
 struct Matched<'j> {
-    place: usize,
-    value: &'j str,
+    value: &'j [u8],
     /// Its key, while that has come only in another case.
-    misspelled: Option<&'j str>,
+    misspelled: Option<Literal<'j>>,
 }
 
 impl<'j> Walk<'_, 'j> {
-    fn value(&mut self, places: Places, depth: usize) -> Result<(), Stop> {
-        if places == 0 {
-            return Ok(self.scanner.skip_value()?);
-        } else if depth > limits::JSON_DEPTH {
-            return Err(Stop::Unreadable(Content::Unreadable));
-        }
+    /// Inlined, so that a scalar costs no call.
+    #[inline(always)]
+    fn value(&mut self, node: Option<&Node>, depth: usize) -> Result<(), Stop> {
         let (first, start) = (self.scanner.peek(), self.scanner.position());
-        let keys_found = match first {
-            Some(b'{') => self.object(places, depth)?,
-            Some(b'[') => self.array(places, depth)?,
-            _ => self.scanner.skip_value().map(|()| 0)?,
+        let Some(node) = node else {
+            let is_container = matches!(first, Some(b'{' | b'['));
+            return Ok(if is_container { self.scanner.skip_value() } else { self.scanner.skip_scalar() }?);
         };
-        let (text, is_null) = (self.scanner.since(start), first == Some(b'n'));
-        let is_container = matches!(first, Some(b'{' | b'['));
-        for (place, segment, lack) in self.path.at(places) {
-            match segment {
-                Segment::Key { .. } if keys_found >> place & 1 == 0 => self.note_lack(lack)?,
-                Segment::Every if !is_container && !is_null => self.note_lack(lack)?,
-                Segment::Keys if first != Some(b'{') && !is_null => self.note_lack(lack)?,
-                Segment::Scalars if !is_container && !is_null => self.add(text)?,
-                Segment::Values if first == Some(b'[') || (is_null && lack == Lack::List) => {}
-                Segment::Values | Segment::Element => self.add(text)?,
-                _ => {}
-            }
+        let (kind, has_escapes) = match first {
+            Some(b'"') => (Kind::Scalar, self.scanner.string()?.has_escapes),
+            Some(b'{' | b'[') if depth > limits::JSON_DEPTH => return Err(Stop::Unreadable),
+            Some(b'{') => self.object(node, depth).map(|()| (Kind::Object, false))?,
+            Some(b'[') => self.array(node, depth).map(|()| (Kind::Array, false))?,
+            Some(b'n') => self.scanner.skip_scalar().map(|()| (Kind::Null, false))?,
+            _ => self.scanner.skip_scalar().map(|()| (Kind::Scalar, false))?,
+        };
+        let action = node.action(kind);
+        if action.is_element {
+            self.add(Literal { raw: self.scanner.since(start), has_escapes })?;
         }
-        Ok(())
+        self.note_lack(action.lack)
     }
 
-    /// Returns the places whose key it has.
-    fn object(&mut self, places: Places, depth: usize) -> Result<Places, Stop> {
-        let inherited = self.path.inherited(places, false);
-        let mut matched = SmallVec::<[Matched; 2]>::new();
+    fn object(&mut self, node: &Node, depth: usize) -> Result<(), Stop> {
+        let mut matched: SmallVec<[Option<Matched>; 2]> = SmallVec::from_elem(None, node.branches.len());
+        let others = self.path.node(node.member);
         self.scanner.eat(b'{');
         let mut has_more = !self.scanner.eat(b'}');
         while has_more {
             let key = self.scanner.key()?;
-            let (mut inner, mut hits) = (inherited, 0);
-            for (place, segment, _) in self.path.at(places) {
-                match segment {
-                    Segment::Key { key: own, .. } if is_key(key, own, same_but_for_case) => {
-                        hits |= 1 << place;
-                        inner |= self.path.entering(place + 1);
-                    }
-                    Segment::Keys => self.add(key.raw)?,
-                    _ => {}
-                }
+            if node.takes_keys {
+                self.add(key)?;
             }
-            let start = self.scanner.position();
-            self.value(inner, depth + 1)?;
-            if hits != 0 {
-                self.note_member(&mut matched, hits, key, self.scanner.since(start))?;
+            match node
+                .branches
+                .iter()
+                .zip(&mut matched)
+                .find_map(|(branch, slot)| Some((branch, slot, branch.fits(key)?)))
+            {
+                Some((branch, slot, is_exact)) => {
+                    let start = self.scanner.position();
+                    self.value(self.path.node(branch.member), depth + 1)?;
+                    let (value, misspelled) = (self.scanner.since(start), (!is_exact).then_some(key));
+                    match slot {
+                        None => *slot = Some(Matched { value, misspelled }),
+                        // Services differ in which of two they take.
+                        Some(earlier) if earlier.value.trim_ascii() != value.trim_ascii() => {
+                            return Err(Stop::Unreadable);
+                        }
+                        Some(earlier) => earlier.misspelled = earlier.misspelled.and(misspelled),
+                    }
+                }
+                None => self.value(others, depth + 1)?,
             }
             has_more = self.scanner.has_more(b'}')?;
         }
-        match matched.iter().find_map(|member| member.misspelled) {
-            Some(key) => Err(Stop::Unreadable(misspelled(key))),
-            None => Ok(matched.iter().fold(0, |found, member| found | 1 << member.place)),
-        }
-    }
-
-    /// A key that comes twice has to have the same value, since services differ in which one they take.
-    fn note_member(
-        &self,
-        matched: &mut SmallVec<[Matched<'j>; 2]>,
-        hits: Places,
-        key: Literal<'j>,
-        value: &'j str,
-    ) -> Result<(), Stop> {
-        for (place, segment, _) in self.path.at(hits) {
-            let is_exact = matches!(segment, Segment::Key { key: own, .. } if is_key(key, own, |own, key| own.as_bytes() == key));
-            let Some(earlier) = matched.iter_mut().find(|earlier| earlier.place == place) else {
-                matched.push(Matched { place, value, misspelled: (!is_exact).then_some(key.raw) });
-                continue;
-            };
-            // Text against text, so that the work stays linear however often the key comes.
-            if earlier.value.trim_ascii() != value.trim_ascii() {
-                return Err(Stop::Unreadable(Content::Unreadable));
+        for (branch, matched) in node.branches.iter().zip(&matched) {
+            match matched.map(|matched| matched.misspelled) {
+                None => self.note_lack(branch.lack)?,
+                Some(None) => {}
+                Some(Some(key)) => {
+                    self.spelling =
+                        parsed(key.raw).value().text().map(|text| String::from_utf8_lossy(text).into());
+                    return Err(Stop::Unreadable);
+                }
             }
-            earlier.misspelled.take_if(|_| is_exact);
         }
         Ok(())
     }
 
-    /// Returns the places whose index it has.
-    fn array(&mut self, places: Places, depth: usize) -> Result<Places, Stop> {
-        let (inherited, mut found, mut position) = (self.path.inherited(places, true), 0, 0);
+    fn array(&mut self, node: &Node, depth: usize) -> Result<(), Stop> {
+        let (others, mut len) = (self.path.node(node.element), 0);
         self.scanner.eat(b'[');
         let mut has_more = !self.scanner.eat(b']');
         while has_more {
-            let mut inner = inherited;
-            for (place, segment, _) in self.path.at(places) {
-                if matches!(segment, Segment::Key { index, .. } if *index == Some(position)) {
-                    found |= 1 << place;
-                    inner |= self.path.entering(place + 1);
-                }
-            }
-            self.value(inner, depth + 1)?;
-            (has_more, position) = (self.scanner.has_more(b']')?, position + 1);
+            let branch = node.branches.iter().find(|branch| branch.index == Some(len));
+            self.value(branch.map_or(others, |branch| self.path.node(branch.element)), depth + 1)?;
+            (has_more, len) = (self.scanner.has_more(b']')?, len + 1);
         }
-        Ok(found)
+        let mut lacking = node.branches.iter().filter(|branch| branch.index.is_none_or(|index| index >= len));
+        lacking.try_for_each(|branch| self.note_lack(branch.lack))
     }
 
+    #[inline(always)]
     fn note_lack(&mut self, lack: Lack) -> Result<(), Stop> {
-        self.is_absent |= lack == Lack::List;
-        if lack == Lack::Element { self.add("null") } else { Ok(()) }
+        match lack {
+            Lack::Nothing => {}
+            Lack::Element => self.add(Literal { raw: b"null", has_escapes: false })?,
+            Lack::List => self.is_absent = true,
+        }
+        Ok(())
     }
 
     /// No condition counts elements, so one that is like the last is left out. Most lists of owners end as one.
-    fn add(&mut self, json: &'j str) -> Result<(), Stop> {
-        if std::mem::replace(&mut self.last, json) == json {
-            return Ok(());
+    fn add(&mut self, Literal { raw, has_escapes }: Literal<'j>) -> Result<(), Stop> {
+        match raw {
+            _ if std::mem::replace(&mut self.last, raw) == raw => {}
+            _ if self.found.len() > limits::LIST_ELEMENTS => return Err(Stop::Unreadable),
+            [b'"', text @ .., _] if !has_escapes => self.found.push(Some(&Scalar::from_text(text))),
+            _ => match Scalar::from_integer(raw).map_or_else(|| parsed(raw), Content::One) {
+                Content::One(value) => self.found.push(Some(&value)),
+                Content::Absent => self.found.push(None),
+                _ => return Err(Stop::Unreadable),
+            },
         }
-        self.found.push(match Content::from_json(json) {
-            Content::One(value) if self.found.len() < limits::LIST_ELEMENTS => Some(value.into_owned()),
-            Content::Absent => None,
-            _ => return Err(Stop::Unreadable(Content::Unreadable)),
-        });
         Ok(())
     }
 }
 
-fn is_key(key: Literal, own: &str, is_same: impl Fn(&str, &[u8]) -> bool) -> bool {
-    match (key.has_escapes, key.raw.as_bytes()) {
-        (false, [_, text @ .., _]) => is_same(own, text),
-        _ => Value::from_json(key.raw).text().is_some_and(|text| is_same(own, text)),
-    }
+fn parsed(json: &[u8]) -> Content<'_> {
+    str::from_utf8(json).map_or(Content::Unreadable, Content::from_json)
 }
 
-#[cold]
-fn misspelled(key: &str) -> Content<'static> {
-    Content::Misspelled(String::from_utf8_lossy(Value::from_json(key).text().unwrap_or_default()).into())
+impl Branch {
+    /// `Some(false)` when `key` is this one in another case.
+    #[inline(always)]
+    fn fits(&self, key: Literal) -> Option<bool> {
+        let compare = |text: &[u8]| same_but_for_case(&self.key, text).then(|| self.key.as_bytes() == text);
+        match key.raw {
+            [_, text @ .., _] if !key.has_escapes => compare(text),
+            raw => compare(parsed(raw).value().text()?),
+        }
+    }
 }
 
 #[cfg(test)]
 mod tests {
+    use policy_lang::Selection;
+
     use super::*;
 
     /// The elements with `-` for an absent one, or the kind of failure.
@@ -287,7 +204,7 @@ mod tests {
         let Content::List(elements) = ListPath::new(&path, selection).read(json) else {
             return format!("{:?}", ListPath::new(&path, selection).read(json));
         };
-        let text = |element: &Option<Scalar>| {
+        let text = |element: Option<Scalar>| {
             String::from_utf8_lossy(element.as_ref().map_or(b"-", Scalar::text)).into_owned()
         };
         Vec::from_iter(elements.iter().map(text)).join(" ")

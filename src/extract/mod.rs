@@ -8,6 +8,7 @@ mod form;
 mod head;
 mod json;
 mod json_list;
+mod list_path;
 pub mod messages;
 mod proto;
 mod reader;
@@ -17,8 +18,10 @@ mod scan;
 mod tee;
 mod token;
 
+use std::borrow::Cow;
+
 use http::HeaderMap;
-use policy_lang::{Content, Scalar, limits};
+use policy_lang::{Content, Scalar};
 
 pub use self::head::Head;
 pub use self::reader::FieldReader;
@@ -36,15 +39,12 @@ fn media_type(headers: &HeaderMap) -> Result<Option<mime::Mime>, Conflict> {
 
 struct Conflict;
 
-/// The list of `texts`. It is unreadable if it is past the limit.
-fn list_of<T: Into<Vec<u8>>>(texts: impl Iterator<Item = T>) -> Content<'static> {
-    let elements = texts.take(limits::LIST_ELEMENTS + 1).map(|text| Some(Scalar::from_text(text.into())));
-    let elements = Vec::from_iter(elements);
-    if elements.len() > limits::LIST_ELEMENTS { Content::Unreadable } else { Content::list(elements) }
+fn list_of<'t>(texts: impl Iterator<Item = impl Into<Cow<'t, [u8]>>>) -> Content<'static> {
+    Content::list(texts.map(|text| Some(Scalar::from_text(text))))
 }
 
 /// The same for a parameter or a header that may be repeated. One that never comes is absent.
-fn occurrences<T: Into<Vec<u8>>>(texts: impl Iterator<Item = T>) -> Content<'static> {
+fn occurrences<'t>(texts: impl Iterator<Item = impl Into<Cow<'t, [u8]>>>) -> Content<'static> {
     let mut texts = texts.peekable();
     if texts.peek().is_none() { Content::Absent } else { list_of(texts) }
 }

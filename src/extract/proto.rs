@@ -6,7 +6,7 @@ use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use foldhash::HashMap;
 use http::HeaderMap;
-use policy_lang::{Content, ProtoPath, Scalar, Value, limits};
+use policy_lang::{Content, List, ProtoPath, Value};
 use prost_reflect::prost::encoding::{WireType, decode_key, decode_varint};
 use prost_reflect::{
     DynamicMessage, FieldDescriptor, Kind, MapKey, ReflectMessage, SerializeOptions, Value as Proto,
@@ -37,8 +37,8 @@ pub fn read(
     }
     let mut found = Found::default();
     match found.gather(message, &path.steps) {
-        _ if found.is_unreadable || found.elements.len() > limits::LIST_ELEMENTS => Content::Unreadable,
-        Some(()) => Content::list(found.elements),
+        _ if found.is_unreadable => Content::Unreadable,
+        Some(()) => found.elements.into(),
         None => Content::Absent,
     }
 }
@@ -85,7 +85,7 @@ fn content(value: &Proto, kind: &Kind) -> Content<'static> {
 /// The elements of a list field.
 #[derive(Default)]
 struct Found {
-    elements: Vec<Option<Scalar<'static>>>,
+    elements: List,
     is_unreadable: bool,
 }
 
@@ -119,16 +119,13 @@ impl Found {
         }
     }
 
-    /// No condition counts elements, so one that is like the last is left out.
     fn add(&mut self, value: &Proto, kind: &Kind) {
-        match content(value, kind) {
-            Content::One(value) if self.elements.last().and_then(Option::as_ref) == Some(&value) => {}
-            Content::One(value) if self.elements.len() <= limits::LIST_ELEMENTS => {
-                self.elements.push(Some(value))
-            }
-            Content::Absent => self.elements.push(None),
-            _ => self.is_unreadable = true,
-        }
+        let element = match value {
+            Proto::String(text) => Value::borrowed(text).into(),
+            other => content(other, kind),
+        };
+        self.is_unreadable |= element.is_unreadable();
+        self.elements.push(element.scalars().next().as_ref());
     }
 }
 

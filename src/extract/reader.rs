@@ -5,12 +5,12 @@ use std::cell::OnceCell;
 use std::sync::Arc;
 
 use http::HeaderMap;
-use policy_lang::{Apis, Content, Field, FieldSource, Recognised, Scalar, Selection, Value, limits};
+use policy_lang::{Apis, Content, Field, FieldSource, List, Recognised, Selection, Value, limits};
 use prost_reflect::DynamicMessage;
 
 use super::capture::Captured;
 use super::form::{self, Form};
-use super::json_list::ListPath;
+use super::list_path::ListPath;
 use super::messages::{Payload, Splitter};
 use super::refine::Refiner;
 use super::{Head, Verifier, decode, json, proto};
@@ -149,13 +149,13 @@ impl FieldReader {
     fn read_streams(&self, headers: &HeaderMap, body: &[u8], limit: usize, values: &mut [Content<'static>]) {
         let mut splitter = Splitter::new(headers, limit);
         splitter.push(body);
-        let mut lists: Vec<Result<Vec<Option<Scalar>>, Content>> = vec![Ok(Vec::new()); self.plans.len()];
+        let mut lists: Vec<Result<List, Content>> = vec![Ok(List::default()); self.plans.len()];
         while let Some(piece) = splitter.next(true) {
             for (list, content) in lists.iter_mut().zip(self.read_message(headers, &piece.payload, limit)) {
                 match (&mut *list, content) {
                     (Err(_), _) | (_, Content::Absent) => {}
                     (Ok(list), Content::List(more)) if list.len() + more.len() <= limits::LIST_ELEMENTS => {
-                        list.extend(more.iter().cloned());
+                        list.append(&more);
                     }
                     (_, Content::List(_)) => *list = Err(Content::Unreadable),
                     (_, unreadable) => *list = Err(unreadable),
@@ -165,7 +165,7 @@ impl FieldReader {
         for ((_, value), list) in
             self.plans.iter().zip(values).zip(lists).filter(|((plan, _), _)| plan.field.is_stream())
         {
-            *value = list.map_or_else(|unreadable| unreadable, Content::list);
+            *value = list.map_or_else(|unreadable| unreadable, Content::from);
         }
     }
 
@@ -186,7 +186,7 @@ impl FieldReader {
             bytes.as_ref().map(|bytes| Decoded::new(headers, bytes, matches!(payload, Payload::Frame(_))));
         let elements = |plan: &Plan| match message.as_ref().and_then(|message| message.read(plan)) {
             // A message that lacks the field must not pass for one with nothing to check.
-            Some(Content::Absent) => plan.refiner.apply(Content::list(vec![None])),
+            Some(Content::Absent) => plan.refiner.apply(Content::list([None])),
             read => plan.refiner.apply(read.unwrap_or(Content::Unreadable)),
         };
         self.plans

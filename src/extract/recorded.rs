@@ -106,10 +106,10 @@ pub fn is_digest(text: &[u8]) -> bool {
 
 /// A field of a recorded line, with what the line's `notes` say of it.
 pub fn annotated(content: Content<'static>, notes: Option<&NumberNotes>) -> Content<'static> {
-    let annotate = |place: usize, value: &Scalar<'static>| {
+    let annotate = |place: usize, value: &Scalar| {
         let note = notes.and_then(|notes| notes.each().get(place));
         if note.is_none_or(|note| *note == NumberNote::default()) && !is_digest(value.text()) {
-            return value.clone();
+            return value.clone().into_owned();
         }
         let mut facts = Recorded::default();
         if let Some(note) = note {
@@ -122,7 +122,7 @@ pub fn annotated(content: Content<'static>, notes: Option<&NumberNotes>) -> Cont
         Content::One(value) => Content::One(annotate(0, &value)),
         Content::List(elements) => {
             let each = elements.iter().enumerate();
-            Content::list(each.map(|(place, element)| Some(annotate(place, element.as_ref()?))).collect())
+            Content::list(each.map(|(place, element)| Some(annotate(place, &element?))))
         }
         other => other,
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use policy_lang::{Content, Field, Refinement, Scalar, Selection, TextPattern, limits};
+use policy_lang::{Content, Field, List, Refinement, Scalar, Selection, TextPattern, limits};
 
 use super::json::JsonRead;
 use super::token::{Claim, Verifier};
@@ -67,7 +67,7 @@ impl Refiner {
 impl Step {
     fn apply<'c>(&self, content: Content<'c>) -> Content<'c> {
         match (content, self) {
-            (Content::Absent, Step::Default(value, true)) => Content::list(vec![Some(value.clone())]),
+            (Content::Absent, Step::Default(value, true)) => Content::list([Some(value.clone())]),
             (Content::Absent, Step::Default(value, false)) => Content::One(value.clone()),
             (Content::One(value), _) => self.of_value(&value),
             (Content::List(elements), _) => self.of_list(&elements),
@@ -75,22 +75,22 @@ impl Step {
         }
     }
 
-    fn of_list(&self, elements: &[Option<Scalar>]) -> Content<'static> {
-        let mut refined = Vec::new();
-        for element in elements {
+    fn of_list(&self, elements: &List) -> Content<'static> {
+        let mut refined = List::default();
+        for element in elements.iter() {
             match (element.as_ref().map_or(Content::Absent, |value| self.of_value(value)), self) {
                 (Content::Absent, Step::Present) => {}
-                (Content::Absent, Step::Default(value, _)) => refined.push(Some(value.clone())),
+                (Content::Absent, Step::Default(value, _)) => refined.push(Some(value)),
                 (Content::Absent, _) => refined.push(None),
-                (Content::One(value), _) => refined.push(Some(value)),
-                (Content::List(inner), _) => refined.extend(inner.iter().cloned()),
+                (Content::One(value), _) => refined.push(Some(&value)),
+                (Content::List(inner), _) => refined.append(&inner),
                 (unreadable, _) => return unreadable,
             }
             if refined.len() > limits::LIST_ELEMENTS {
                 return Content::Unreadable;
             }
         }
-        Content::list(refined)
+        refined.into()
     }
 
     fn of_value(&self, value: &Scalar) -> Content<'static> {

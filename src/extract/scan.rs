@@ -8,7 +8,7 @@
 pub struct Malformed;
 
 pub struct Scanner<'j> {
-    json: &'j str,
+    json: &'j [u8],
     at: usize,
     /// The closing brackets that [`Scanner::skip_value`] is waiting for.
     open: Vec<u8>,
@@ -17,24 +17,25 @@ pub struct Scanner<'j> {
 /// A string with its quotes.
 #[derive(Clone, Copy)]
 pub struct Literal<'j> {
-    pub raw: &'j str,
+    pub raw: &'j [u8],
     pub has_escapes: bool,
 }
 
 impl<'j> Scanner<'j> {
     pub fn new(json: &'j str) -> Scanner<'j> {
-        Scanner { json, at: 0, open: Vec::new() }
+        Scanner { json: json.as_bytes(), at: 0, open: Vec::new() }
     }
 
     fn byte(&self) -> Option<u8> {
-        self.json.as_bytes().get(self.at).copied()
+        self.json.get(self.at).copied()
     }
 
     fn rest(&self) -> &'j [u8] {
-        self.json.as_bytes().get(self.at..).unwrap_or_default()
+        self.json.get(self.at..).unwrap_or_default()
     }
 
     /// The next byte that is no space.
+    #[inline(always)]
     pub fn peek(&mut self) -> Option<u8> {
         loop {
             match self.byte() {
@@ -52,6 +53,7 @@ impl<'j> Scanner<'j> {
     }
 
     /// After an element or a member: whether another one follows before `closing`.
+    #[inline(always)]
     pub fn has_more(&mut self, closing: u8) -> Result<bool, Malformed> {
         let next = self.peek();
         self.at += 1;
@@ -66,22 +68,30 @@ impl<'j> Scanner<'j> {
         self.at
     }
 
-    pub fn since(&self, start: usize) -> &'j str {
+    pub fn since(&self, start: usize) -> &'j [u8] {
         self.json.get(start..self.at).unwrap_or_default()
     }
 
     /// A member's key, and the colon after it.
+    #[inline(always)]
     pub fn key(&mut self) -> Result<Literal<'j>, Malformed> {
         if self.peek() != Some(b'"') {
             return Err(Malformed);
         }
+        let key = self.string()?;
+        if self.eat(b':') { Ok(key) } else { Err(Malformed) }
+    }
+
+    /// The string whose opening quote has just been peeked at.
+    #[inline(always)]
+    pub fn string(&mut self) -> Result<Literal<'j>, Malformed> {
         let start = self.at;
         let has_escapes = self.skip_string()?;
-        let raw = self.since(start);
-        if self.eat(b':') { Ok(Literal { raw, has_escapes }) } else { Err(Malformed) }
+        Ok(Literal { raw: self.since(start), has_escapes })
     }
 
     /// Returns whether the string has escapes.
+    #[inline(always)]
     fn skip_string(&mut self) -> Result<bool, Malformed> {
         let mut has_escapes = false;
         self.at += 1;
@@ -129,7 +139,9 @@ impl<'j> Scanner<'j> {
         Ok(())
     }
 
-    fn skip_scalar(&mut self) -> Result<(), Malformed> {
+    /// The value that has just been peeked at, which is no object or array.
+    #[inline(always)]
+    pub fn skip_scalar(&mut self) -> Result<(), Malformed> {
         self.at += match self.rest() {
             [b'"', ..] => return self.skip_string().map(drop),
             [b't', b'r', b'u', b'e', ..] | [b'n', b'u', b'l', b'l', ..] => 4,
@@ -171,6 +183,7 @@ impl<'j> Scanner<'j> {
 }
 
 /// How many bytes come before the first quote, backslash or control character. It looks at eight at a time.
+#[inline(always)]
 fn ordinary_bytes(bytes: &[u8]) -> usize {
     const ONES: u64 = u64::MAX / 255;
     let (mut rest, mut count) = (bytes, 0);

@@ -22,6 +22,7 @@ mod recording;
 mod releases;
 mod reload;
 mod replay;
+mod sources;
 mod startup;
 mod state;
 mod support;

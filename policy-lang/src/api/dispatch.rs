@@ -34,7 +34,7 @@ impl<'c> Chooser<'c> {
         for (route, selector) in routes {
             self.asked.borrow_mut().push((route.api, selector.field));
             let value = self.values.get(selector.field).unwrap_or(&Content::Absent);
-            let holds = value.scalars().any(|value| selector.constant.is(value));
+            let holds = value.scalars().any(|value| selector.constant.is(&value));
             let is_second = holds && chosen.is_some_and(|first| first.api != route.api);
             if is_second || value.is_unreadable() {
                 self.is_undecided.set(true);

@@ -16,7 +16,7 @@ pub(super) fn header_name(written: &Word) -> Result<String, Problem> {
     Ok(written.text.to_ascii_lowercase())
 }
 
-pub(super) fn json_path(written: &Word) -> Result<Vec<String>, Problem> {
+pub(super) fn json_path(written: &Word, selection: Selection) -> Result<Vec<String>, Problem> {
     let text = &written.text;
     let segments: Vec<String> = match text.strip_prefix('/') {
         Some(pointer) => pointer.split('/').map(|key| key.replace("~1", "/").replace("~0", "~")).collect(),
@@ -27,16 +27,18 @@ pub(super) fn json_path(written: &Word) -> Result<Vec<String>, Problem> {
         }
         None => text.split('.').map(str::to_owned).collect(),
     };
-    within_depth(written, segments.len()).map(|()| segments)
+    within_depth(written, &segments, selection).map(|()| segments)
 }
 
-fn within_depth(path: &Word, segments: usize) -> Result<(), Problem> {
-    match segments > limits::PATH_SEGMENTS {
-        true => {
-            Err(Problem::past_limit(path.span, limits::PATH_SEGMENTS, "segments")
-                .help("read a shallower field"))
-        }
-        false => Ok(()),
+fn within_depth(path: &Word, segments: &[impl AsRef<str>], selection: Selection) -> Result<(), Problem> {
+    let past = |limit, what| Err(Problem::past_limit(path.span, limit, what).help("read a shallower field"));
+    let deep = segments.iter().skip_while(|segment| segment.as_ref() != "**").count();
+    if segments.len() > limits::PATH_SEGMENTS {
+        past(limits::PATH_SEGMENTS, "segments")
+    } else if selection != Selection::One && deep > limits::DEEP_SEGMENTS {
+        past(limits::DEEP_SEGMENTS, "segments from `**` on")
+    } else {
+        Ok(())
     }
 }
 
@@ -47,7 +49,7 @@ pub(super) fn proto_path(
     selection: Selection,
 ) -> Result<(ProtoPath, Option<Vec<String>>), Problem> {
     let Context { side, api, schemas, .. } = *context;
-    within_depth(path, path.text.split('.').count())?;
+    within_depth(path, &Vec::from_iter(path.text.split('.')), selection)?;
     let message_of = |route: &ast::Route| {
         if route.method.text != "grpc" {
             let problem =

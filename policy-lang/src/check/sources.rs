@@ -162,9 +162,9 @@ impl Context<'_> {
             "query" => field(FieldSource::Query(text)),
             "cookie" => field(FieldSource::Cookie(text)),
             "form" => field(FieldSource::Form(text)),
-            "json" => field(FieldSource::Json(json_path(argument)?)),
+            "json" => field(FieldSource::Json(json_path(argument, part.selection)?)),
             "claim" if part.issuer.is_none() && part.selection == Selection::One => {
-                field(FieldSource::Claim { path: json_path(argument)?, name: text })
+                field(FieldSource::Claim { path: json_path(argument, part.selection)?, name: text })
             }
             "claim" => Field {
                 refinements: vec![part.out_of_value()?],
@@ -235,11 +235,14 @@ impl Part<'_> {
             _ if selection == Selection::Stream => Err(self
                 .wrong("a stream is a message's body, so it comes from no other source".into())
                 .help("write `stream` before the last source, as in `json \"id\" of stream json \"text\"`")),
-            ("json", Some(path)) => Ok(Refinement::Json(selection, json_path(path)?)),
+            ("json", Some(path)) => Ok(Refinement::Json(selection, json_path(path, selection)?)),
             ("form", Some(name)) => Ok(Refinement::Form(selection, name.text.clone())),
-            ("claim", Some(name)) => {
-                Ok(Refinement::Claim { selection, name: name.text.clone(), path: json_path(name)?, issuer })
-            }
+            ("claim", Some(name)) => Ok(Refinement::Claim {
+                selection,
+                name: name.text.clone(),
+                path: json_path(name, selection)?,
+                issuer,
+            }),
             (kind, _) => Err(self
                 .wrong(format!("`{kind}` cannot be read out of another source"))
                 .help("`json`, `claim` and `form` go before `of`")),

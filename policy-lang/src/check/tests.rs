@@ -66,9 +66,9 @@ fn given(condition: &ast::Condition, field: &Field) -> Result<Content<'static>, 
     let name = &field.name;
     match (operand, field.is_list()) {
         (Some(Operand::Constant(value)), false) => Ok(Content::One(value.scalar())),
-        (Some(Operand::Constant(value)), true) => Ok(Content::list(vec![Some(value.scalar())])),
+        (Some(Operand::Constant(value)), true) => Ok(Content::list([Some(value.scalar())])),
         (Some(Operand::List(items)), true) => {
-            Ok(Content::list(items.iter().map(|item| item.as_ref().map(Constant::scalar)).collect()))
+            Ok(Content::list(items.iter().map(|item| item.as_ref().map(Constant::scalar))))
         }
         (Some(Operand::List(_)), false) => {
             Err(Problem::error(condition.span, format!("`{name}` is one value, not a list"))

@@ -77,12 +77,14 @@ impl Gathered {
     /// `None` when a recording lacks the outcome of a comparison.
     pub fn add(&mut self, slot: &Slot, content: &Content, digest: impl Fn(&[u8]) -> Digest) -> Option<()> {
         let kinds_of_element = &slot.list.as_ref()?.kinds_of_element;
-        self.has_absent |= matches!(content, Content::List(elements) if elements.contains(&None));
+        self.has_absent |=
+            matches!(content, Content::List(elements) if elements.iter().any(|element| element.is_none()));
         let mut previous = None;
-        for value in content.scalars().filter(|&value| previous.replace(value) != Some(value)) {
+        for value in content.scalars().filter(|value| previous.replace(value.clone()).as_ref() != Some(value))
+        {
             self.has_present = true;
-            self.kinds |= kinds_of_element.get(slot.classify(value)?.0 as usize)?;
-            self.items.extend(slot.named.then(|| Item::new(slot, value, &digest)));
+            self.kinds |= kinds_of_element.get(slot.classify(&value)?.0 as usize)?;
+            self.items.extend(slot.named.then(|| Item::new(slot, &value, &digest)));
         }
         Some(())
     }

@@ -1,7 +1,7 @@
 //! Random policies and traces, from fixed seeds.
 
 use fastrand::Rng;
-use policy_lang::{Content, Judge, Program, Reason, Run, Side, Slots, Source, Tally};
+use policy_lang::{Content, Judge, Program, Reason, Run, Scalar, Side, Slots, Source, Tally};
 
 use crate::generate::{Dialect, policy};
 use crate::naive::{APIS, Event, Matcher, Value};
@@ -78,7 +78,9 @@ impl Case {
         let content =
             |value: &Option<Value>| value.map_or(Content::Absent, |value| Content::from_json(rename(value)));
         let list = event.list.as_ref().map_or(Content::Absent, |list| {
-            Content::list(list.iter().map(|element| content(element).scalars().next().cloned()).collect())
+            Content::list(
+                list.iter().map(|element| content(element).scalars().next().map(Scalar::into_owned)),
+            )
         });
         let (side, built_in) = match event.label.0 {
             true => (Side::Call, Vec::new()),
@@ -119,10 +121,10 @@ impl Case {
                 policy.examine((label, event.ok), Slots::ALL, read, digest)
             };
             let list = event.content(event.values.len() - 1).into_owned();
-            let (mut seen, head) = (read(&list), read(&Content::list(Vec::new())));
+            let (mut seen, head) = (read(&list), read(&Content::list([])));
             if let (Some(mut tally), Content::List(elements)) = (Tally::new(policy, &head), &list) {
                 for element in elements.iter() {
-                    if tally.take(policy, &run, |_| Content::list(vec![element.clone()]), digest).is_err() {
+                    if tally.take(policy, &run, |_| Content::list([element.clone()]), digest).is_err() {
                         return Some((index, true));
                     }
                 }

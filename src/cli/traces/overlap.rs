@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use policy_lang::{Fault, Judge, Program, Side};
+use policy_lang::{Fault, Finding, InFlight, Judge, Program, Side};
 
 use super::Step;
 
@@ -37,7 +37,7 @@ pub fn violations(steps: &[Step], program: &Program) -> Option<Overlaps> {
         }
     }
     let mut search = Search { steps, ends, found: BTreeMap::new(), work: 0 };
-    search.subtree(0, &mut Judge::new(program), 0)?;
+    search.subtree(0, &mut Judge::new(program), &[], 0)?;
     // An execution has one violation, and the one in start order goes first.
     let mut in_order = Judge::new(program);
     steps
@@ -51,52 +51,65 @@ pub fn violations(steps: &[Step], program: &Program) -> Option<Overlaps> {
     Some(overlaps)
 }
 
+/// A call whose subtree has been checked.
+struct Sibling<'p> {
+    call: usize,
+    /// The judge as it was before it.
+    before: Judge<'p>,
+    added: InFlight,
+}
+
 impl Search<'_> {
-    fn push(&mut self, judge: &mut Judge, events: Range<usize>, counts: bool) -> Option<()> {
+    /// Steps over events that are checked elsewhere.
+    fn pass(&mut self, judge: &mut Judge, events: Range<usize>) -> Option<()> {
         self.work += events.len();
-        for index in events {
-            for finding in judge
-                .push(&self.steps[index].event)
-                .into_iter()
-                .filter(|_| counts && !self.steps[index].after_refusal)
-            {
-                if let Some(fault) = finding.fault {
-                    self.found.entry(finding.policy).or_insert((index, fault));
-                }
-            }
-        }
+        events.for_each(|index| drop(judge.push(&self.steps[index].event)));
         (self.work <= MAX_WORK).then_some(())
     }
 
+    fn note(&mut self, index: usize, findings: Vec<Finding>) {
+        self.work += 1;
+        for finding in findings.into_iter().filter(|_| !self.steps[index].after_refusal) {
+            if let Some(fault) = finding.fault {
+                self.found.entry(finding.policy).or_insert((index, fault));
+            }
+        }
+    }
+
     /// Steps `judge` through the subtree of `call`, checking each child from where it really began.
-    fn subtree(&mut self, call: usize, judge: &mut Judge, depth: usize) -> Option<()> {
-        (depth < MAX_DEPTH).then_some(())?;
-        self.push(judge, call..call + 1, true)?;
-        // Each earlier child, and the judge as it was before that one.
-        let (mut earlier, mut child) = (Vec::<(usize, Judge)>::new(), call + 1);
+    fn subtree(
+        &mut self,
+        call: usize,
+        judge: &mut Judge,
+        in_flight: &[&InFlight],
+        depth: usize,
+    ) -> Option<InFlight> {
+        (depth < MAX_DEPTH && self.work <= MAX_WORK).then_some(())?;
+        let (findings, added) = judge.begin(&self.steps[call].event, in_flight);
+        self.note(call, findings);
+        let (mut earlier, mut child) = (Vec::<Sibling>::new(), call + 1);
         while child + 1 < self.ends[call] {
             let (beside, before) = (&self.steps[child].beside, judge.clone());
-            match beside
-                .iter()
-                .max()
-                .and_then(|&oldest| earlier.len().checked_sub(oldest as usize))
-                .filter(|&oldest| oldest < earlier.len())
-            {
-                None => self.subtree(child, judge, depth + 1)?,
+            let oldest = beside.iter().max().and_then(|&oldest| earlier.len().checked_sub(oldest as usize));
+            let added = match oldest.filter(|&oldest| oldest < earlier.len()) {
+                None => self.subtree(child, judge, &[], depth + 1)?,
                 Some(oldest) => {
-                    let mut view = earlier[oldest].1.clone();
-                    for (place, &(sibling, _)) in earlier.iter().enumerate().skip(oldest) {
-                        if !beside.contains(&((earlier.len() - place) as u64)) {
-                            self.push(&mut view, sibling..self.ends[sibling], false)?;
+                    let (mut view, mut in_flight) = (earlier[oldest].before.clone(), Vec::new());
+                    for (place, sibling) in earlier.iter().enumerate().skip(oldest) {
+                        if beside.contains(&((earlier.len() - place) as u64)) {
+                            in_flight.push(&sibling.added);
+                        } else {
+                            self.pass(&mut view, sibling.call..self.ends[sibling.call])?;
                         }
                     }
-                    self.subtree(child, &mut view, depth + 1)?;
-                    self.push(judge, child..self.ends[child], false)?;
+                    self.pass(judge, child..self.ends[child])?;
+                    self.subtree(child, &mut view, &in_flight, depth + 1)?
                 }
-            }
-            earlier.push((child, before));
+            };
+            earlier.push(Sibling { call: child, before, added });
             child = self.ends[child];
         }
-        self.push(judge, child..child + 1, true)
+        self.note(child, judge.push(&self.steps[child].event));
+        Some(added)
     }
 }
