@@ -10,6 +10,7 @@ use prometheus::IntCounter;
 use crate::extract::{FieldReader, Verifier};
 use crate::local::Local;
 use crate::metrics::{Metrics, Verdicts};
+use crate::net::Direction;
 
 /// Earlier sets of policies that are kept after reloads.
 const MAX_RETIRED: usize = 16;
@@ -34,6 +35,8 @@ pub struct Rules {
     apis: Vec<ApiFacts>,
     policies: Vec<(NameHash, Verdicts)>,
     constants: HashSet<Box<[u8]>>,
+    /// Whether any API can be an orphan.
+    pub has_inner_apis: bool,
     /// One for each issuer.
     pub verifiers: Vec<Arc<Verifier>>,
     /// One for each field after a `where`.
@@ -43,7 +46,7 @@ pub struct Rules {
 
 pub struct ApiFacts {
     pub name: NameHash,
-    /// For an API that is in an alphabet and starts no execution.
+    /// For an API that some policy sees only inside an execution.
     pub orphans: Option<IntCounter>,
     call: FieldReader,
     ret: FieldReader,
@@ -73,17 +76,22 @@ impl Rules {
             let name = program.apis().name_of(api);
             let mut watchers =
                 program.watching(api).iter().filter_map(|&place| program.policies().get(place));
-            let starts =
-                watchers.any(|p| p.label(Side::Call, api).is_some_and(|label| p.can_start_at(label)));
-            let is_inner = !starts && !program.watching(api).is_empty();
+            let is_inner =
+                watchers.any(|p| p.label(Side::Call, api).is_some_and(|label| !p.can_start_at(label)));
+            if api.is_some_and(|api| program.apis().has_host(api)) {
+                metrics.host_mismatches(name, Direction::Ingress);
+            }
             let reader =
                 |side| FieldReader::new(api.map_or(&[], |api| program.apis()[api].fields(side)), &verifiers);
             let orphans = is_inner.then(|| metrics.orphans_of(name));
             ApiFacts { name: NameHash::of(name), orphans, call: reader(Side::Call), ret: reader(Side::Ret) }
         };
         let policies = program.policies().iter();
+        let apis: Vec<ApiFacts> =
+            program.apis().iter().map(|(api, _)| Some(api)).chain([None]).map(facts).collect();
         Ok(Rules {
-            apis: program.apis().iter().map(|(api, _)| Some(api)).chain([None]).map(facts).collect(),
+            has_inner_apis: apis.iter().any(|api| api.orphans.is_some()),
+            apis,
             constants: policies.clone().flat_map(Policy::constants).map(|c| c.as_bytes().into()).collect(),
             policies: policies.map(|p| (NameHash::of(p.name()), metrics.declare_policy(p.name()))).collect(),
             selectors: selectors.collect(),
@@ -106,6 +114,10 @@ impl Rules {
 
     pub fn policies(self: &Arc<Self>) -> impl Iterator<Item = PolicyRef> {
         (0..self.policies.len()).map(|place| PolicyRef { rules: self.clone(), place })
+    }
+
+    pub fn policy(self: &Arc<Self>, place: usize) -> Option<PolicyRef> {
+        (place < self.policies.len()).then(|| PolicyRef { rules: self.clone(), place })
     }
 
     /// The policies that see a request.

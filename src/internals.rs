@@ -8,14 +8,15 @@ use policy_lang::{Program, Side, Value};
 
 use crate::catalog::Catalog;
 use crate::extract::capture::{Captured, Capturer};
+use crate::judge::State;
 use crate::metrics::Metrics;
 use crate::monitor::{Monitor, Settings};
 pub use crate::net::fuzzing as net;
 use crate::net::scripted::Scripted;
 use crate::net::{Body, Direction, Peer, Stack};
+use crate::wire::RequestId;
 use crate::wire::keys::Keys;
-use crate::wire::seal::{self, Heading};
-use crate::wire::state::{RequestId, State};
+use crate::wire::seal::{self, Recipient};
 use crate::wire::taken::{self, FromResponse};
 
 const MAX_BODY: usize = 1 << 20;
@@ -65,7 +66,7 @@ impl Sidecar {
     /// The state takes the place of all that is in `headers`.
     pub fn seal(&self, state: &Opened, headers: &mut HeaderMap) {
         headers.clear();
-        seal::seal(&state.0, (Heading::ToService, RequestId::default()), &self.0.keys.load(), headers);
+        seal::seal(&state.0, (Recipient::Service, RequestId::default()), &self.0.keys.load(), headers);
     }
 
     pub fn key_id(&self) -> [u8; 4] {

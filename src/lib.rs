@@ -12,6 +12,7 @@ mod extract;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
 pub mod internals;
+mod judge;
 mod load;
 mod local;
 mod metrics;

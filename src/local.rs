@@ -17,7 +17,6 @@ pub struct Local {
     /// The hosts for `on "…"` at ingress. With none, the client's `Host` counts.
     pub services: Vec<String>,
     /// Networks that are never outside.
-    #[allow(dead_code, reason = "only --outside needs it")]
     pub inside: Vec<IpNet>,
 }
 

@@ -11,6 +11,7 @@ use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts, Registry,
 };
 
+use crate::judge::{Cause, Verdict};
 use crate::local::Local;
 use crate::net::{Both, Direction};
 use crate::wire::keys::Keys;
@@ -24,7 +25,9 @@ pub struct Metrics {
     registry: Registry,
     violations: IntCounterVec,
     executions: IntCounterVec,
+    unverifiable: IntCounterVec,
     orphans: IntCounterVec,
+    host_mismatches: IntCounterVec,
     policy_info: IntGaugeVec,
     mode_info: IntGaugeVec,
     service_info: IntGaugeVec,
@@ -33,6 +36,8 @@ pub struct Metrics {
     refusals: IntCounterVec,
     refused_requests: IntCounterVec,
     pub held_requests: IntGauge,
+    /// Redirected connections at egress whose first request waits for a dial. It is not shown.
+    pub egress_dialling: IntGauge,
     pub buffered_bytes: IntGauge,
     pub dropped_log_lines: IntCounter,
     pub dropped_records: IntCounter,
@@ -51,24 +56,18 @@ pub struct Traffic {
     pub opaque: IntCounter,
 }
 
-/// How an execution ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Satisfied,
-    Violated,
-    Aborted,
-    Cancelled,
-    Unverifiable,
-}
-
-const VERDICTS: [&str; 5] = ["satisfied", "violated", "aborted", "cancelled", "unverifiable"];
-
 /// One policy's count of executions.
-pub struct Verdicts([IntCounter; 5]);
+pub struct Verdicts {
+    by_verdict: [IntCounter; Verdict::NAMES.len()],
+    by_cause: [IntCounter; Cause::ALL.len()],
+}
 
 impl Verdicts {
     pub fn count(&self, verdict: Verdict) {
-        self.0.get(verdict as usize).into_iter().for_each(IntCounter::inc);
+        self.by_verdict.get(verdict.index()).into_iter().for_each(IntCounter::inc);
+        if let Verdict::Unverifiable(cause) = verdict {
+            self.by_cause.get(cause as usize).into_iter().for_each(IntCounter::inc);
+        }
     }
 }
 
@@ -140,6 +139,17 @@ impl Metrics {
                 "Executions that this sidecar started, once ended.",
                 &["policy", "verdict"],
             )?,
+            unverifiable: counters(
+                "unverifiable_total",
+                "Executions that ended unverifiable, by why.",
+                &["policy", "cause"],
+            )?,
+            host_mismatches: counters(
+                "host_mismatches_total",
+                "Requests that missed a route only by their host, and were not checked.",
+                &["api", "direction"],
+            )?,
+            egress_dialling: IntGauge::with_opts(opts("egress_dialling", "Dials under way."))?,
             orphans: counters(
                 "orphan_calls_total",
                 "Calls that belong inside an execution but came with no context.",
@@ -191,7 +201,10 @@ impl Metrics {
     /// Creates a policy's series at 0, so that `increase()` sees its first violation.
     pub fn declare_policy(&self, name: &str) -> Verdicts {
         self.declare_violations(name, Reason::ALL);
-        Verdicts(VERDICTS.map(|verdict| self.executions.with_label_values(&[name, verdict])))
+        Verdicts {
+            by_verdict: Verdict::NAMES.map(|verdict| self.executions.with_label_values(&[name, verdict])),
+            by_cause: Cause::ALL.map(|cause| self.unverifiable.with_label_values(&[name, cause.as_str()])),
+        }
     }
 
     fn declare_violations(&self, policy: &str, reasons: &[Reason]) {
@@ -229,6 +242,10 @@ impl Metrics {
 
     pub fn orphans_of(&self, api: &str) -> IntCounter {
         self.orphans.with_label_values(&[api])
+    }
+
+    pub fn host_mismatches(&self, api: &str, direction: Direction) -> IntCounter {
+        self.host_mismatches.with_label_values(&[api, direction.as_str()])
     }
 
     pub fn violated(&self, policy: &str, reason: Reason, blocked: bool) {

@@ -42,7 +42,7 @@ pub use machine::alphabet::{Class, Label};
 pub use machine::expression::Options;
 pub use policy::{
     Additions, Cell, Digest, Entry, Evidence, Fault, Graph, GraphEdge, GraphNode, Note, Observation, Orders,
-    Outcome, Policy, Reason, Run, Size, Slots, Stored, Tally, Toward,
+    Outcome, Policy, Reason, Run, Runs, Size, Slots, Stored, Tally, Toward, Unseen,
 };
 pub use program::Program;
 pub use source::{Location, Source};

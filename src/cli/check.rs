@@ -12,7 +12,8 @@ use super::output::{GOOD, Output, STRONG, counted, note};
 use crate::catalog::{Catalog, PolicyRef};
 use crate::load::{self, Disk};
 use crate::metrics::Metrics;
-use crate::wire::seal::usual_len;
+use crate::proxy::flags;
+use crate::wire::size;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,20 +23,28 @@ pub struct Args {
     /// With `json`, errors and warnings are part of the output
     #[arg(long, default_value = "text")]
     format: Format,
+    /// Warn when state can outgrow this --max-state of the sidecars
+    #[arg(long, value_name = "SIZE", default_value = "8KiB", value_parser = flags::size)]
+    max_state: bytesize::ByteSize,
 }
 
 pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     let loaded = load::program(&args.paths, Arc::new(Disk))
         .and_then(|program| Catalog::new(program, None, &Metrics::new()?));
+    let too_large = loaded
+        .as_ref()
+        .ok()
+        .and_then(|catalog| size::warning(&catalog.current, flags::bytes(args.max_state)));
     if args.format == Format::Json {
-        out.line(report(&loaded));
+        out.line(report(&loaded, too_large));
         return Ok(ExitCode::from(if loaded.is_ok() { 0 } else { 2 }));
     }
     let rules = loaded?.current;
     rules.program.warnings().iter().for_each(note);
+    too_large.iter().for_each(|warning| note(format_args!("warning: {warning}")));
     let palette = out.palette;
     for policy in rules.policies() {
-        let (size, (state, store)) = (policy.get().size(), usual_len(policy.clone()));
+        let (size, (state, store)) = (policy.get().size(), size::usual_len([policy.clone()]));
         out.line(format_args!(
             "{}: {} ({} in the transducer), {}, {} bytes of headers{}{}",
             palette.paint(STRONG, policy.get().name()),
@@ -61,8 +70,8 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-fn report(loaded: &anyhow::Result<Catalog>) -> Value {
-    let (policies, diagnostics): (Vec<Value>, Vec<Value>) =
+fn report(loaded: &anyhow::Result<Catalog>, too_large: Option<String>) -> Value {
+    let (policies, mut diagnostics): (Vec<Value>, Vec<Value>) =
         match loaded.as_ref().map_err(|error| (error, error.downcast_ref::<Diagnostics>())) {
             Ok(catalog) => (
                 catalog.current.policies().map(policy).collect(),
@@ -73,12 +82,13 @@ fn report(loaded: &anyhow::Result<Catalog>) -> Value {
                 (Vec::new(), vec![json!({"severity": "error", "message": format!("{other:#}")})])
             }
         };
+    diagnostics.extend(too_large.map(|message| json!({"severity": "warning", "message": message})));
     json!({"ok": loaded.is_ok(), "policies": policies, "diagnostics": diagnostics})
 }
 
 fn policy(policy: PolicyRef) -> Value {
     let (size, place, (state, store)) =
-        (policy.get().size(), policy.get().location(), usual_len(policy.clone()));
+        (policy.get().size(), policy.get().location(), size::usual_len([policy.clone()]));
     json!({
         "name": policy.get().name(),
         "fingerprint": hex::encode(policy.get().fingerprint()),

@@ -100,11 +100,38 @@ impl Capturer {
         sender: Sender,
         is_enough: impl Fn(&[u8]) -> bool,
     ) -> Result<Bytes, Failure> {
-        // Most bodies come in one piece, which needs no copy and no part of the budget.
-        let mut first = Bytes::new();
-        let mut joined: Option<Charged> = None;
-        while !body.is_end_stream() && !is_enough(joined.as_ref().map_or(&first, |joined| &joined.bytes)) {
-            let frame = match (sender, &joined) {
+        let mut read = Read::default();
+        let result = self.fill(&mut read, body, sender, is_enough).await;
+        let bytes = read.put_back(body);
+        if let Err(Failure::Overloaded(_)) = result {
+            self.metrics.refused(Limit::BodyBudget);
+        }
+        result.map(|()| bytes)
+    }
+
+    /// Reads a response's body until its end, a limit, or the end of `patience`. `body` then gives all of it.
+    pub async fn read_ahead(&self, body: &mut Body, patience: impl Future) -> Result<(), Failure> {
+        let mut read = Read::default();
+        let result = tokio::select! {
+            biased;
+            result = self.fill(&mut read, body, Sender::Service, |read| read.len() > self.limit) => result,
+            _ = patience => Ok(()),
+        };
+        read.put_back(body);
+        if matches!(result, Err(Failure::Overloaded(_))) { Ok(()) } else { result }
+    }
+
+    async fn fill(
+        &self,
+        read: &mut Read,
+        body: &mut Body,
+        sender: Sender,
+        is_enough: impl Fn(&[u8]) -> bool,
+    ) -> Result<(), Failure> {
+        while !body.is_end_stream()
+            && !is_enough(read.joined.as_ref().map_or(&read.first, |joined| &joined.bytes))
+        {
+            let frame = match (sender, &read.joined) {
                 (Sender::Client(stall), _) | (Sender::StreamingClient(stall), Some(_)) => {
                     let stalled = Failure::Refused(
                         StatusCode::REQUEST_TIMEOUT,
@@ -127,16 +154,28 @@ impl Capturer {
                     break;
                 }
             };
-            if joined.is_none() && (body.is_end_stream() || is_enough(&data)) {
-                first = data;
-            } else if !joined.get_or_insert_with(|| Charged::new(self)).append(&data, self.budget) {
-                self.metrics.refused(Limit::BodyBudget);
+            if read.joined.is_none() && (body.is_end_stream() || is_enough(&data)) {
+                read.first = data;
+            } else if !read.joined.get_or_insert_with(|| Charged::new(self)).append(&data, self.budget) {
                 return Err(Failure::Overloaded("--body-budget"));
             }
         }
-        let bytes = joined.map_or(first, Bytes::from_owner);
+        Ok(())
+    }
+}
+
+/// What has been read of a body. Most come in one piece, which needs no copy and no part of the budget.
+#[derive(Default)]
+struct Read {
+    first: Bytes,
+    joined: Option<Charged>,
+}
+
+impl Read {
+    fn put_back(self, body: &mut Body) -> Bytes {
+        let bytes = self.joined.map_or(self.first, Bytes::from_owner);
         body.unread(bytes.clone());
-        Ok(bytes)
+        bytes
     }
 }
 

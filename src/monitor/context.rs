@@ -3,41 +3,57 @@
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use http::HeaderMap;
-use policy_lang::Reason;
+use http::{HeaderMap, Request};
 
 use super::Monitor;
-use super::exchange::Exchange;
-use super::held::{Held, Match};
-use super::violation::Violation;
-use crate::net::Direction;
-use crate::wire::carrier;
-use crate::wire::seal::{self, BadState, Heading, Opened};
-use crate::wire::state::{RequestId, State};
+use super::held::Held;
+use super::registry::Found;
+use crate::net::{Body, Peer};
+use crate::wire::RequestId;
+use crate::wire::seal::{self, BadState, Opened, Recipient};
+use crate::wire::signed::Signed;
 use crate::wire::taken::{FromRequest, Sealed};
 use crate::wire::trace_id::{self, Ids, REQUEST_ID};
 
-pub struct Context {
-    origin: Origin,
-    pub ids: Ids,
+/// The state that a request has come to ingress with.
+pub enum Received {
+    Nothing,
+    State(Opened),
+    Bad(BadState),
+    /// It may be from an outsider, who could have kept it from an earlier request.
+    Ignored,
 }
 
-enum Origin {
+impl Received {
+    pub fn describe(&self) -> &'static str {
+        match self {
+            Received::Nothing => "no state",
+            Received::State(_) => "state in its headers",
+            Received::Bad(_) => "bad state",
+            Received::Ignored => "state that --edge ignores",
+        }
+    }
+}
+
+/// The request that a call at egress is made for.
+pub enum Origin {
+    Held(Arc<Held>),
+    /// One that is inside no execution.
     Outside,
-    Sent(Opened),
-    Bad(BadState),
-    /// `threads` says that the service copies each response's headers to its next call.
-    Held {
-        parent: Arc<Held>,
-        threads: bool,
-    },
+    /// One that has been answered.
+    Ended,
+    /// The call has nothing that tells.
+    Lost,
+    /// It has only a trace id, which these share with each other or with another request.
     Ambiguous(Vec<Arc<Held>>),
 }
 
-impl Context {
-    pub fn is_outside(&self) -> bool {
-        matches!(self.origin, Origin::Outside)
-    }
+pub struct CallContext {
+    pub origin: Origin,
+    has_handle: bool,
+    /// The service copies each response's headers to its next call.
+    pub threads: bool,
+    pub trace_id: Option<[u8; 16]>,
 }
 
 fn ids_of(headers: &HeaderMap, taken: &FromRequest) -> Ids {
@@ -49,109 +65,78 @@ impl Monitor {
         seal::open(sealed, from_loopback, &self.catalog.load(), &self.keys.load())
     }
 
+    /// The state on the response to `request`. One that was meant for another request, as from a cache, is none.
+    pub(super) fn open_returned(
+        &self,
+        sealed: &Sealed,
+        request: RequestId,
+        from_loopback: bool,
+    ) -> Result<Option<Opened>, BadState> {
+        if !sealed.has_state() {
+            return Ok(None);
+        }
+        match self.open(sealed, from_loopback) {
+            // A callee without a sidecar may echo what it was sent.
+            Ok(opened) => {
+                Ok((opened.request == request && !opened.recipient.is_downward()).then_some(opened))
+            }
+            // A cache can outlive a key.
+            Err(_) if seal::claimed_request(sealed).is_some_and(|claimed| claimed != request) => Ok(None),
+            Err(cause) => Err(cause),
+        }
+    }
+
     /// Also removes all that only a sidecar may put in a request.
-    pub(super) fn context_at_ingress(&self, headers: &mut HeaderMap, from_loopback: bool) -> Context {
+    pub(super) fn context_at_ingress(&self, headers: &mut HeaderMap, peer: &Peer) -> (Received, Ids) {
         let mut taken = FromRequest::default();
         taken.take(headers);
-        let origin = if taken.sealed.has_state() && !self.settings.edge {
-            (self.open(&taken.sealed, from_loopback))
-                .and_then(|opened| opened.on_request(SystemTime::now()))
-                .map_or_else(Origin::Bad, Origin::Sent)
+        let received = if !taken.sealed.has_state() {
+            Received::Nothing
+        } else if self.settings.edge && peer.identity.is_none() {
+            Received::Ignored
         } else {
-            Origin::Outside
+            (self.open(&taken.sealed, peer.address.ip().is_loopback()))
+                .and_then(|opened| opened.on_request(SystemTime::now()))
+                .map_or_else(Received::Bad, Received::State)
         };
-        Context { origin, ids: ids_of(headers, &taken) }
+        (received, ids_of(headers, &taken))
     }
 
     /// Also gives the request the headers that it would have had without a sidecar.
-    pub(super) fn context_at_egress(&self, headers: &mut HeaderMap) -> Context {
-        let mut taken = FromRequest::default();
+    pub(super) fn context_at_egress(&self, request: &mut Request<Body>) -> CallContext {
+        let signed = Signed::of(request.uri(), request.headers());
+        let (headers, mut taken) = (request.headers_mut(), FromRequest::default());
         taken.take(headers);
-        let threads = taken.sealed.has_state() && taken.has_ctx;
         let threaded = taken.sealed.has_state().then(|| self.open(&taken.sealed, true).ok()).flatten();
         taken.carried.add(threaded.as_ref().map(|opened| opened.request));
-        let carried = &taken.carried;
-        let parent = self.registry.by_handle(&carried.handles);
-        if let Some(parent) = &parent {
-            if carried.in_request_id {
-                headers.extend(parent.request_id.clone().map(|id| (REQUEST_ID, *id)));
-            }
-            if let Some(opened) = threaded
-                .filter(|opened| (opened.heading, opened.request) == (Heading::BackToService, parent.handle))
-            {
-                let mut frame = parent.frame.lock();
-                frame.used_egress = true;
-                frame.absorb_threaded(opened.state);
-            }
+        let Found { origin, request_id } = self.registry.by_handle(&taken.carried.handles);
+        if let Some(id) = request_id.filter(|_| taken.carried.in_request_id) {
+            headers.append(REQUEST_ID, id);
+        }
+        if let (Origin::Held(parent), Some(opened)) = (&origin, threaded)
+            && (opened.recipient, opened.request) == (Recipient::ThreadingService, parent.handle)
+        {
+            parent.update(|served| served.absorb_threaded_at_egress(opened.state));
         }
         let ids = ids_of(headers, &taken);
-        let origin = match parent {
-            Some(parent) => Origin::Held { parent, threads },
-            // Its request has ended. A trace id could only lead to another one.
-            None if !carried.handles.is_empty() => Origin::Outside,
-            None => match self.registry.by_id(&ids) {
-                Match::Outside => Origin::Outside,
-                Match::One(parent) => Origin::Held { parent, threads },
-                Match::Several(candidates) => Origin::Ambiguous(candidates),
-            },
-        };
-        Context { origin, ids }
+        signed.restore(headers);
+        // With a handle whose request has ended, a trace id could only lead to another one.
+        let has_handle = !taken.carried.handles.is_empty();
+        let origin = if has_handle { origin } else { self.registry.by_id(&ids) };
+        let threads = taken.sealed.has_state() && taken.has_ctx;
+        CallContext { origin, has_handle, threads, trace_id: trace_id::first_trace(&ids) }
     }
 }
 
-impl Exchange {
-    /// Takes up the state of `context`, and leaves its ids.
-    pub fn enter(&mut self, context: Context, hosts: &[&str]) -> Ids {
-        self.site.trace_id = trace_id::first_trace(&context.ids);
-        let is_in_mesh =
-            |host: &&str| self.site.monitor.settings.mesh.iter().any(|pattern| pattern.matches(host));
-        self.expects_state = self.site.direction == Direction::Egress && hosts.iter().any(is_in_mesh);
-        match context.origin {
-            Origin::Outside => {}
-            Origin::Sent(opened) => self.enter_sent(opened),
-            Origin::Bad(cause) => {
-                self.has_rejected_state = true;
-                self.refusal = self.site.rule(&mut self.state, vec![Violation::without_policy(cause)]);
-            }
-            Origin::Held { parent, threads } => {
-                self.site.trace_id = self.site.trace_id.or(parent.trace_id);
-                self.hand_back = threads.then_some(parent.handle);
-                (self.state, self.parent) = parent.begin_child();
-            }
-            Origin::Ambiguous(candidates) => self.enter_ambiguous(&candidates),
+impl CallContext {
+    pub fn describe(&self) -> &'static str {
+        match self.origin {
+            Origin::Held(_) if self.has_handle => "a handle",
+            Origin::Held(_) => "a trace id",
+            Origin::Outside => "a request in no execution",
+            Origin::Ended => "a request that has ended",
+            Origin::Lost => "none",
+            Origin::Ambiguous(_) => "a trace id that several requests share",
         }
-        self.inherited = self.state.tracks.len();
-        context.ids
-    }
-
-    fn enter_sent(&mut self, Opened { heading, request, state, .. }: Opened) {
-        self.state = state;
-        let is_same_api = self.state.counted == Some(self.site.rules.api(self.site.found).name);
-        let back = if heading == Heading::ToCallee && is_same_api {
-            Heading::BackToEgress
-        } else {
-            Heading::BackToService
-        };
-        self.reply_to = (!self.state.is_empty() || heading == Heading::ToCallee).then_some((back, request));
-    }
-
-    /// The call could belong to any of them, so none of them can be vouched for.
-    #[cold]
-    fn enter_ambiguous(&mut self, candidates: &[Arc<Held>]) {
-        for candidate in candidates {
-            let state = &mut candidate.frame.lock().state;
-            let violations = Violation::of_all(state, Reason::AmbiguousContext, None);
-            self.site.rule(state, violations);
-            state.tape.iter_mut().for_each(|tape| tape.lost = true);
-            self.refusal = self.refusal.take().or_else(|| state.blame.clone());
-            if self.state.tracks.is_empty() {
-                self.state = State { tape: None, ..state.for_child() };
-            }
-        }
-    }
-
-    /// Gives a threading service the handle for its next call, which it takes from this response.
-    pub fn hand_back(handle: Option<RequestId>, headers: &mut HeaderMap) {
-        handle.into_iter().for_each(|handle| carrier::add_ctx(headers, handle));
     }
 }

@@ -1,211 +1,133 @@
-//! The state of the requests that a service is working on, and the ways in which egress finds it.
+//! A request that a service is working on, as its own task and those of its calls share it.
 
-use std::collections::hash_map::Entry;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
+use std::task::{Context, Waker};
+use std::time::{Duration, Instant};
 
-use foldhash::HashMap;
-use http::HeaderValue;
+use http::HeaderMap;
 use parking_lot::Mutex;
-use smallvec::SmallVec;
 
-use super::siblings::Siblings;
-use super::violation::Violation;
-use crate::metrics::Occupied;
-use crate::wire::state::{RequestId, State};
-use crate::wire::trace_id::{Id, Ids};
+use super::checkpoint::Checkpoint;
+use crate::judge::{CallId, Cause, Served};
+use crate::net::Caller;
+use crate::wire::RequestId;
+
+/// Calls whose callers are asked whether they still wait. Each question is a system call.
+const MAX_ASKED: usize = 64;
+/// A gRPC client's deadline passes this much sooner, at most, than the sidecar works out from `grpc-timeout`.
+const DEADLINE_SLACK: Duration = Duration::from_millis(5);
 
 pub struct Held {
     pub handle: RequestId,
-    /// The `x-request-id` that the handle stands in for.
-    pub request_id: Option<Box<HeaderValue>>,
     /// For the log lines of calls that have none of their own.
     pub trace_id: Option<[u8; 16]>,
-    pub frame: Mutex<Frame>,
+    shared: Mutex<Shared>,
 }
 
-#[derive(Default)]
-pub struct Frame {
-    /// With the calls that have returned so far.
-    pub state: State,
-    pub used_egress: bool,
-    is_closed: bool,
-    siblings: Option<Box<Siblings>>,
+struct Shared {
+    served: Served,
+    waiters: Vec<(CallId, Waiter)>,
+    /// The last orphan that has been taken into account.
+    orphans_seen: u64,
+    /// The task of a response that waits for, or has to stop at, what a call does.
+    watcher: Option<Waker>,
 }
 
-/// A call that a held request has made.
-pub struct Child {
-    pub parent: Arc<Held>,
-    pub number: u64,
-    /// For a recording: how many calls back each sibling is that was in flight when it began.
-    pub beside: Box<[u64]>,
+/// The part of the service that waits for a call.
+pub struct Waiter {
+    caller: Weak<dyn Caller>,
+    deadline: Option<Instant>,
+}
+
+impl Waiter {
+    pub fn new(caller: Weak<dyn Caller>, checkpoint: &Checkpoint, headers: &HeaderMap) -> Waiter {
+        let timeout = checkpoint.is_grpc().then(|| grpc_timeout(headers)).flatten();
+        let deadline =
+            timeout.and_then(|timeout| Instant::now().checked_add(timeout.saturating_sub(DEADLINE_SLACK)));
+        Waiter { caller, deadline: deadline.filter(|_| timeout > Some(10 * DEADLINE_SLACK)) }
+    }
+
+    /// A gRPC client goes on at its deadline, and cancels the stream only afterwards.
+    fn has_given_up(&self) -> bool {
+        self.deadline.is_some_and(|deadline| Instant::now() >= deadline)
+            || self.caller.upgrade().is_none_or(|caller| caller.has_hung_up())
+    }
+}
+
+fn grpc_timeout(headers: &HeaderMap) -> Option<Duration> {
+    let (unit, digits) = headers.get("grpc-timeout")?.as_bytes().split_last()?;
+    let nanos_each: u64 = match unit {
+        b'H' => 3_600_000_000_000,
+        b'M' => 60_000_000_000,
+        b'S' => 1_000_000_000,
+        b'm' => 1_000_000,
+        b'u' => 1_000,
+        b'n' => 1,
+        _ => return None,
+    };
+    Some(Duration::from_nanos(str::from_utf8(digits).ok()?.parse::<u64>().ok()?.checked_mul(nanos_each)?))
 }
 
 impl Held {
-    pub fn new(
-        handle: RequestId,
-        request_id: Option<Box<HeaderValue>>,
-        trace_id: Option<[u8; 16]>,
-        state: State,
-    ) -> Arc<Held> {
+    pub fn new(served: Served, checkpoint: &Checkpoint) -> Arc<Held> {
+        let orphans_seen = checkpoint.monitor.orphans.latest();
         Arc::new(Held {
-            handle,
-            request_id,
-            trace_id,
-            frame: Mutex::new(Frame { state, ..Frame::default() }),
+            handle: RequestId::random(),
+            trace_id: checkpoint.trace_id,
+            shared: Mutex::new(Shared { served, waiters: Vec::new(), orphans_seen, watcher: None }),
         })
     }
 
-    /// The state that a new call starts from. There is no child once the request has been answered.
-    pub fn begin_child(self: Arc<Self>) -> (State, Option<Child>) {
-        let mut frame = self.frame.lock();
-        if frame.is_closed {
-            return (State::default(), None);
+    pub fn read<T>(&self, look: impl FnOnce(&Served) -> T) -> T {
+        look(&self.shared.lock().served)
+    }
+
+    pub fn update<T>(&self, change: impl FnOnce(&mut Served) -> T) -> T {
+        let mut shared = self.shared.lock();
+        if let Some(watcher) = shared.watcher.take() {
+            watcher.wake();
         }
-        frame.used_egress = true;
-        let mut state = frame.state.for_child();
-        frame.state.tape.iter_mut().for_each(|tape| tape.children = tape.children.saturating_add(1));
-        let siblings = frame.siblings.get_or_insert_default();
-        let beside = if state.tape.is_some() { siblings.in_flight().into() } else { Box::default() };
-        let number = siblings.begin(&mut state);
-        drop(frame);
-        (state, Some(Child { parent: self, number, beside }))
+        change(&mut shared.served)
+    }
+
+    /// Like [`Held::read`], and wakes the task of `cx` at the next [`Held::update`].
+    pub fn watch<T>(&self, cx: &Context<'_>, look: impl FnOnce(&Served) -> T) -> T {
+        let mut shared = self.shared.lock();
+        shared.watcher = Some(cx.waker().clone());
+        look(&shared.served)
+    }
+
+    /// For when the service calls or answers. It may do so because it has given a call up, and the order in which
+    /// two of its connections are heard from says nothing, so that is found out first.
+    pub fn catch_up<T>(&self, checkpoint: &Checkpoint, then: impl FnOnce(&mut Served) -> T) -> T {
+        let shared = &mut *self.shared.lock();
+        shared.catch_up(checkpoint);
+        then(&mut shared.served)
+    }
+
+    /// `None` once the request has been answered.
+    pub fn begin_call(&self, checkpoint: &Checkpoint, waiter: Waiter) -> Option<CallId> {
+        let shared = &mut *self.shared.lock();
+        shared.catch_up(checkpoint);
+        let id = shared.served.begin_call(checkpoint.status_of(&crate::net::Failure::Client))?;
+        shared.waiters.push((id, waiter));
+        Some(id)
     }
 }
 
-impl Frame {
-    /// Takes in a call that has returned. Putting it in order among its siblings may show violations.
-    pub fn end_child(&mut self, number: u64, child: State) -> Vec<Violation> {
-        self.state.share_fate(&child);
-        match &mut self.siblings {
-            Some(siblings) => siblings.end(number, child, &mut self.state),
-            None => Vec::new(),
+impl Shared {
+    fn catch_up(&mut self, checkpoint: &Checkpoint) {
+        let served = &mut self.served;
+        self.waiters.retain(|(id, _)| served.call(*id).is_some());
+        let relevant: Vec<_> =
+            self.waiters.iter().filter(|(id, _)| served.matters(*id)).take(MAX_ASKED).collect();
+        for (id, _) in relevant.into_iter().filter(|(_, waiter)| waiter.has_given_up()) {
+            served.give_up_call(*id, checkpoint);
         }
-    }
-
-    /// Takes in state that the service has threaded through calls of its own.
-    #[cold]
-    pub fn absorb_threaded(&mut self, mut threaded: State) {
-        if self.used_egress {
-            // The order of the two kinds of call is not known.
-            threaded.tracks.iter_mut().filter(|track| track.moved).for_each(|track| track.give_up());
-            threaded.tape =
-                self.state.tape.clone().filter(|_| threaded.tape.is_some_and(|tape| tape.children == 0));
-        }
-        self.state.absorb(threaded);
-    }
-
-    /// Ends the request. Calls that are still in flight are left out of its state, and a copy stays for them.
-    pub fn close(&mut self) -> (State, Vec<Violation>) {
-        self.is_closed = true;
-        let Some(siblings) = self.siblings.take().filter(|siblings| !siblings.is_empty()) else {
-            return (std::mem::take(&mut self.state), Vec::new());
-        };
-        let violations = siblings.abandon(&mut self.state);
-        (self.state.clone(), violations)
-    }
-}
-
-#[derive(Default)]
-pub struct Registry(Mutex<Tables>);
-
-#[derive(Default)]
-struct Tables {
-    by_handle: HashMap<RequestId, Arc<Held>>,
-    by_id: HashMap<Id, Sharers>,
-}
-
-/// The requests in flight that came with one id.
-#[derive(Default)]
-struct Sharers {
-    held: SmallVec<[Arc<Held>; 1]>,
-    /// Those inside no execution.
-    outside: usize,
-}
-
-pub enum Match {
-    Outside,
-    One(Arc<Held>),
-    Several(Vec<Arc<Held>>),
-}
-
-/// Keeps a request findable until it is dropped.
-pub struct Registration {
-    registry: Arc<Registry>,
-    ids: Ids,
-    held: Option<Arc<Held>>,
-}
-
-/// A held request, as its own exchange has it.
-pub struct Hold {
-    pub held: Arc<Held>,
-    pub _registration: Option<Registration>,
-    pub _counted: Occupied,
-}
-
-impl Hold {
-    pub fn close(self) -> (State, Vec<Violation>) {
-        self.held.frame.lock().close()
-    }
-}
-
-impl Registry {
-    #[cfg(test)]
-    pub fn len(&self) -> usize {
-        let tables = self.0.lock();
-        tables.by_handle.len() + tables.by_id.len()
-    }
-
-    pub fn add(self: &Arc<Self>, held: &Arc<Held>, ids: Ids) -> Registration {
-        let mut tables = self.0.lock();
-        tables.by_handle.insert(held.handle, held.clone());
-        ids.iter().for_each(|&id| tables.by_id.entry(id).or_default().held.push(held.clone()));
-        Registration { registry: self.clone(), ids, held: Some(held.clone()) }
-    }
-
-    /// Notes a request that is inside no execution, so that its calls are not taken for another's.
-    pub fn add_outside(self: &Arc<Self>, ids: Ids) -> Option<Registration> {
-        if ids.is_empty() {
-            return None;
-        }
-        let mut tables = self.0.lock();
-        ids.iter().for_each(|&id| tables.by_id.entry(id).or_default().outside += 1);
-        Some(Registration { registry: self.clone(), ids, held: None })
-    }
-
-    pub fn by_handle(&self, handles: &[RequestId]) -> Option<Arc<Held>> {
-        handles.iter().find_map(|handle| self.0.lock().by_handle.get(handle).cloned())
-    }
-
-    /// An id that only one request has settles it, even when another of `ids` is shared.
-    pub fn by_id(&self, ids: &[Id]) -> Match {
-        if ids.is_empty() {
-            return Match::Outside;
-        }
-        let tables = self.0.lock();
-        let mut known = ids.iter().filter_map(|id| tables.by_id.get(id));
-        match known.clone().find(|sharers| sharers.held.len() + sharers.outside == 1) {
-            Some(sole) => sole.held.first().cloned().map_or(Match::Outside, Match::One),
-            None => known
-                .find(|sharers| !sharers.held.is_empty())
-                .map_or(Match::Outside, |sharers| Match::Several(sharers.held.to_vec())),
-        }
-    }
-}
-
-impl Drop for Registration {
-    fn drop(&mut self) {
-        let mut tables = self.registry.0.lock();
-        self.held.iter().for_each(|held| drop(tables.by_handle.remove(&held.handle)));
-        for &id in &self.ids {
-            let Entry::Occupied(mut entry) = tables.by_id.entry(id) else { continue };
-            let sharers = entry.get_mut();
-            match &self.held {
-                Some(own) => sharers.held.retain(|held| !Arc::ptr_eq(held, own)),
-                None => sharers.outside = sharers.outside.saturating_sub(1),
-            }
-            if sharers.held.is_empty() && sharers.outside == 0 {
-                entry.remove();
-            }
+        let orphans = &checkpoint.monitor.orphans;
+        let seen = std::mem::replace(&mut self.orphans_seen, orphans.latest());
+        if seen != self.orphans_seen {
+            served.lose_calls(Cause::OrphanCall, |it| orphans.has_come_since(seen, it.name), checkpoint);
         }
     }
 }

@@ -1,49 +1,63 @@
-//! The one layer between accepting a request and forwarding it, for ingress and egress alike.
+//! Turns HTTP into events for the judge, and the judge's rulings back into HTTP. Nothing here knows of sockets.
 //!
-//! `context` finds the state that a request is inside, `call` and `reply` step it, and `exchange` keeps
-//! it in between. Nothing here knows of sockets.
+//! A request is one of two things, and each phase of either is a type that the next one consumes:
+//!
+//! ```text
+//! at ingress:  Arrived ──► Serving ──► Streaming ──► Judged
+//! at egress:   Calling ─────────────► (OpenReply) ─► Judged
+//! ```
+//!
+//! The state of the executions has one owner all along: the `Arrived`, and from then on the `Held` request,
+//! which also owns the state of its calls. Dropping a phase is how a hang-up arrives, so every path frees what
+//! was held.
 
-mod call;
+mod arrived;
+mod calling;
+mod checkpoint;
+mod conditional;
 mod context;
-mod exchange;
+mod destination;
 mod grpc;
 mod held;
+mod judged;
+mod orphans;
 mod reading;
+mod recognition;
 pub mod recorder;
+mod registry;
 mod remarks;
-mod reply;
-mod siblings;
-mod tape;
-mod violation;
+mod replied;
+mod returning;
+mod sequel;
+mod serving;
+mod span;
+mod streaming;
+mod throttle;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
-use http::{Request, Response, StatusCode};
-use smallvec::SmallVec;
+use http::Request;
 
-use self::call::Plan;
-use self::exchange::Exchange;
-use self::held::{Registration, Registry};
+pub use self::destination::{Destinations, OutsidePattern};
+use self::orphans::Orphans;
 use self::recorder::Recorder;
+use self::registry::Registry;
+use self::throttle::Throttle;
 use crate::catalog::Catalog;
 use crate::extract::capture::Capturer;
 use crate::metrics::Metrics;
-use crate::net::hosts::HostPattern;
-use crate::net::{Attempt, Body, Caller, Direction, Failure, Onward, Peer, Pending, Stack, authorities};
+use crate::net::{Attempt, Body, Caller, Direction, Onward, Peer, Pending, Stack};
 use crate::wire::carrier::Carrier;
 use crate::wire::keys::Keys;
-use crate::wire::signed::Signed;
-use crate::wire::taken;
 
 pub struct Settings {
     pub edge: bool,
     pub has_egress: bool,
     pub carriers: Vec<Carrier>,
-    /// The destinations that are known to have a sidecar.
-    pub mesh: Vec<HostPattern>,
+    pub destinations: Destinations,
     pub grace: Duration,
     /// How long a request's body may stall while it is being read for a field.
     pub stall: Duration,
@@ -55,14 +69,13 @@ pub struct Settings {
 #[cfg(any(test, feature = "internals"))]
 impl Default for Settings {
     fn default() -> Settings {
-        let (grace, stall) = (Duration::from_secs(30), Duration::from_secs(900));
         Settings {
             edge: false,
             has_egress: true,
             carriers: Vec::new(),
-            mesh: Vec::new(),
-            grace,
-            stall,
+            destinations: Destinations::default(),
+            grace: Duration::from_secs(30),
+            stall: Duration::from_secs(900),
             max_state: 8 << 10,
             max_held: 100_000,
         }
@@ -76,6 +89,8 @@ pub struct Monitor {
     capturer: Capturer,
     recorder: Option<Recorder>,
     registry: Arc<Registry>,
+    orphans: Orphans,
+    throttle: Throttle,
     metrics: Arc<Metrics>,
 }
 
@@ -87,13 +102,33 @@ impl Monitor {
         capturer: Capturer,
         recorder: Option<Recorder>,
     ) -> Monitor {
-        let (catalog, keys, metrics) =
-            (ArcSwap::from_pointee(catalog), ArcSwap::from_pointee(keys), capturer.metrics.clone());
-        Monitor { settings, catalog, keys, capturer, recorder, registry: Arc::default(), metrics }
+        Monitor {
+            settings,
+            catalog: ArcSwap::from_pointee(catalog),
+            keys: ArcSwap::from_pointee(keys),
+            metrics: capturer.metrics.clone(),
+            capturer,
+            recorder,
+            registry: Arc::new(Registry::new()),
+            orphans: Orphans::default(),
+            throttle: Throttle::default(),
+        }
     }
+}
 
-    fn is_at_held_limit(&self) -> bool {
-        self.metrics.held_requests.get() >= self.settings.max_held as i64
+impl Stack for Arc<Monitor> {
+    fn handle(&self, peer: &Peer, request: Request<Body>, mut onward: Arc<dyn Onward>) -> Pending {
+        if peer.calls_itself {
+            onward = Arc::new(OwnIngress { monitor: self.clone(), onward });
+        }
+        let catalog = self.catalog.load();
+        match (self.recognise(&catalog, peer, &request), peer.direction) {
+            (Ok(checkpoint), Direction::Ingress) => {
+                arrived::serve(checkpoint, &catalog, peer, request, onward)
+            }
+            (Ok(checkpoint), Direction::Egress) => calling::call(checkpoint, &catalog, peer, request, onward),
+            (Err(failure), _) => Box::pin(std::future::ready(Err(failure))),
+        }
     }
 }
 
@@ -106,7 +141,9 @@ struct OwnIngress {
 
 impl Onward for OwnIngress {
     fn send(self: Arc<Self>, request: Request<Body>) -> Pending {
-        self.monitor.handle(&Peer::local(Direction::Ingress), request, self.onward.clone())
+        // No outsider can be on this way, so the state is believed even at an edge.
+        let peer = Peer { identity: Some(Arc::default()), ..Peer::local(Direction::Ingress) };
+        self.monitor.handle(&peer, request, self.onward.clone())
     }
 
     fn locate(self: Arc<Self>, _: &str) -> Attempt<IpAddr> {
@@ -120,78 +157,6 @@ impl Onward for OwnIngress {
     fn caller(self: Arc<Self>) -> Weak<dyn Caller> {
         self.onward.clone().caller()
     }
-}
-
-impl Stack for Arc<Monitor> {
-    fn handle(&self, peer: &Peer, mut request: Request<Body>, mut onward: Arc<dyn Onward>) -> Pending {
-        let (monitor, catalog) = (self, self.catalog.load());
-        if peer.calls_itself {
-            onward = Arc::new(OwnIngress { monitor: self.clone(), onward });
-        }
-        let context = match peer.direction {
-            Direction::Ingress => {
-                monitor.context_at_ingress(request.headers_mut(), peer.address.ip().is_loopback())
-            }
-            Direction::Egress => {
-                let signed = Signed::of(request.uri(), request.headers());
-                let context = monitor.context_at_egress(request.headers_mut());
-                signed.restore(request.headers_mut());
-                context
-            }
-        };
-        let hosts: SmallVec<[&str; 3]> = match (peer.direction, &catalog.local.services[..]) {
-            (Direction::Ingress, names @ [_, ..]) => names.iter().map(String::as_str).collect(),
-            // The service goes by `Host`, and egress by the tunnel or the target.
-            (Direction::Ingress, []) => authorities(request.uri(), request.headers()).rev().collect(),
-            (Direction::Egress, _) => peer
-                .tunnel
-                .as_deref()
-                .into_iter()
-                .chain(authorities(request.uri(), request.headers()))
-                .collect(),
-        };
-        let found =
-            catalog.current.program.apis().recognise(request.method().as_str(), &hosts, request.uri().path());
-        let remarks = remarks::begin(&request, &catalog.current, found);
-        if request.method() == http::Method::CONNECT && found.is_some() && catalog.current.is_watched(found) {
-            let cause = "a policy checks this path, and could not check a tunnel to it";
-            return Box::pin(std::future::ready(Err(Failure::Refused(
-                StatusCode::METHOD_NOT_ALLOWED,
-                cause,
-            ))));
-        }
-        if found.is_some_and(|found| found.is_ambiguous()) {
-            let cause =
-                "the path hides `..` behind an encoded slash, so that servers disagree on which API it is";
-            tracing::warn!(api = catalog.current.api_name(found), cause, "a request cannot be checked");
-            if catalog.current.program.policies().iter().any(|policy| catalog.local.blocks(Some(policy))) {
-                return Box::pin(std::future::ready(Err(Failure::Refused(StatusCode::BAD_REQUEST, cause))));
-            }
-        }
-        if context.is_outside()
-            && !catalog.current.is_watched(found)
-            && (found.is_none() || monitor.recorder.is_none())
-        {
-            let is_findable = peer.direction == Direction::Ingress && monitor.settings.has_egress;
-            let registration = is_findable.then(|| monitor.registry.add_outside(context.ids)).flatten();
-            drop(hosts);
-            return Box::pin(pass(onward.send(request), registration));
-        }
-        let mut exchange =
-            Exchange::new(monitor.clone(), peer.direction, (catalog.current.clone(), found), &request);
-        exchange.remarks = remarks;
-        let ids = exchange.enter(context, &hosts);
-        let plan = Plan::new(&mut exchange, &request, &hosts, ids);
-        drop(hosts);
-        exchange.run(request, plan, onward)
-    }
-}
-
-/// The way of a request that no policy sees.
-async fn pass(upstream: Pending, _registration: Option<Registration>) -> Result<Response<Body>, Failure> {
-    let mut response = upstream.await?;
-    taken::clear_response(response.headers_mut());
-    Ok(response)
 }
 
 #[cfg(test)]

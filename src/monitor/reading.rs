@@ -1,41 +1,30 @@
-//! Turns a message into what a policy's machines take.
+//! Shows an HTTP message to the judge.
 
 use std::sync::Arc;
 
-use http::HeaderMap;
-use policy_lang::{Content, Evidence, Label, Recognised, Side, Slots};
+use http::{HeaderMap, Request, response};
+use policy_lang::{Content, Recognised, Side};
 use smallvec::SmallVec;
 
-use crate::catalog::{PolicyRef, Rules};
+use super::checkpoint::Checkpoint;
+use crate::catalog::Rules;
 use crate::extract::Head;
-use crate::extract::capture::Captured;
-use crate::wire::state::Track;
+use crate::extract::capture::{Captured, Sender};
+use crate::judge::{Message, PolicyView, Subject};
+use crate::net::answer::is_grpc;
+use crate::net::{Body, Failure};
 
-/// A request as one policy sees it. After a reload, older executions go by older declarations.
-pub struct Sighting {
-    pub policy: PolicyRef,
-    pub found: Option<Recognised>,
-    /// Of the call.
-    pub label: Label,
-}
+/// What a message is under each set of declarations that a policy goes by.
+pub type Subjects = SmallVec<[Subject; 1]>;
 
-impl Sighting {
-    pub fn new(policy: PolicyRef, found: Option<Recognised>) -> Option<Sighting> {
-        let label = policy.get().label(Side::Call, found.map(|found| found.api))?;
-        Some(Sighting { policy, found, label })
+pub fn subjects<'v>(views: impl Iterator<Item = &'v PolicyView>) -> Subjects {
+    let mut subjects = Subjects::new();
+    for view in views {
+        if !subjects.iter().any(|subject| Arc::ptr_eq(&subject.rules, &view.policy.rules)) {
+            subjects.push(Subject { rules: view.policy.rules.clone(), found: view.found });
+        }
     }
-
-    pub fn reads_body(&self, side: Side, slots: Slots) -> bool {
-        self.policy.get().reads_body(self.label_of(side), slots)
-    }
-
-    pub fn label_of(&self, side: Side) -> Label {
-        if side == Side::Call { self.label } else { self.label.ret() }
-    }
-
-    pub fn subject(&self) -> (&Arc<Rules>, Option<Recognised>) {
-        (&self.policy.rules, self.found)
-    }
+    subjects
 }
 
 /// The values of a body, parsed once for each set of declarations that reads it.
@@ -43,22 +32,18 @@ impl Sighting {
 pub struct Parsed(SmallVec<[(Arc<Rules>, Vec<Content<'static>>); 1]>);
 
 impl Parsed {
-    pub fn nothing() -> &'static Parsed {
-        static NOTHING: Parsed = Parsed(SmallVec::new_const());
-        &NOTHING
-    }
-
-    pub fn new<'r>(
-        subjects: impl Iterator<Item = (&'r Arc<Rules>, Option<Recognised>)>,
+    pub fn new(
+        subjects: Subjects,
         (side, headers): (Side, &HeaderMap),
         captured: &Captured,
         limit: usize,
     ) -> Parsed {
         let mut parsed = Parsed::default();
-        for (rules, found) in subjects {
+        for Subject { rules, found } in subjects {
             let reader = rules.api(found).reader(side);
-            if reader.has_fields() && parsed.of(rules).is_none() {
-                parsed.0.push((rules.clone(), reader.read(headers, captured, limit)));
+            if reader.has_fields() {
+                let values = reader.read(headers, captured, limit);
+                parsed.0.push((rules, values));
             }
         }
         parsed
@@ -70,27 +55,48 @@ impl Parsed {
 }
 
 #[derive(Clone, Copy)]
-pub struct Message<'m> {
+pub struct HttpMessage<'m> {
     pub head: Head<'m>,
-    pub body: &'m Parsed,
+    /// `None` while the body has not been read.
+    pub body: Option<&'m Parsed>,
 }
 
-impl<'m> Message<'m> {
-    pub fn side(self) -> Side {
+impl<'m> HttpMessage<'m> {
+    pub fn call(request: &'m Request<Body>, body: Option<&'m Parsed>) -> HttpMessage<'m> {
+        HttpMessage { head: Head::Call { uri: request.uri(), headers: request.headers() }, body }
+    }
+
+    pub fn ret(head: &'m response::Parts, body: Option<&'m Parsed>) -> HttpMessage<'m> {
+        let status = head.status.as_u16();
+        HttpMessage {
+            head: Head::Ret { status, ok: status < 400, headers: &head.headers, trailers: None },
+            body,
+        }
+    }
+}
+
+impl Message for HttpMessage<'_> {
+    fn side(&self) -> Side {
         if matches!(self.head, Head::Call { .. }) { Side::Call } else { Side::Ret }
     }
 
-    /// The field at `place` of the API that the request was `found` to be.
-    pub fn value(self, (rules, found): (&Arc<Rules>, Option<Recognised>), place: usize) -> Content<'m> {
+    fn is_ok(&self) -> bool {
+        self.head.ok()
+    }
+
+    fn is_read(&self) -> bool {
+        self.body.is_some()
+    }
+
+    fn field(&self, rules: &Arc<Rules>, found: Option<Recognised>, place: usize) -> Content<'_> {
         let apis = rules.program.apis();
         let field =
             found.and_then(|found| Some((found, apis.get(found.api).fields(self.side()).get(place)?)));
         match field {
-            Some((_, field)) if field.source.reads_body() => self
-                .body
-                .of(rules)
-                .and_then(|values| values.get(place))
-                .map_or(Content::Absent, Content::as_borrowed),
+            Some((_, field)) if field.source.reads_body() => {
+                let value = self.body.and_then(|body| body.of(rules)?.get(place));
+                value.map_or(Content::Absent, Content::as_borrowed)
+            }
             Some((found, _)) => rules.api(Some(found)).reader(self.side()).read_head(
                 place,
                 self.head,
@@ -100,11 +106,74 @@ impl<'m> Message<'m> {
             None => Content::Absent,
         }
     }
+}
 
-    /// Without a track there is no execution to make digests for, and only constants can be compared.
-    pub fn observe(self, seen: &Sighting, slots: Slots, track: Option<&Track>) -> Evidence {
-        let digest = |value: &[u8]| track.map_or([0; 16], |track| track.key.digest(&track.execution, value));
-        let event = (seen.label_of(self.side()), self.head.ok());
-        seen.policy.get().examine(event, slots, |place| self.value(seen.subject(), place), digest)
+/// Whether a sidecar may refuse a message for being at one of its own limits. In `log` mode it lets the message
+/// pass unread instead.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum AtLimit {
+    Refuse,
+    PassUnread,
+}
+
+impl AtLimit {
+    pub fn when(blocks: bool) -> AtLimit {
+        if blocks { AtLimit::Refuse } else { AtLimit::PassUnread }
+    }
+
+    pub fn apply<T>(self, read: Result<T, Failure>) -> Result<Option<T>, Failure> {
+        match read {
+            Err(Failure::Overloaded(_) | Failure::Refused(..)) if self == AtLimit::PassUnread => Ok(None),
+            read => read.map(Some),
+        }
+    }
+}
+
+impl Checkpoint {
+    pub fn parse(&self, subjects: Subjects, message: (Side, &HeaderMap), captured: &Captured) -> Parsed {
+        Parsed::new(subjects, message, captured, self.monitor.capturer.limit)
+    }
+
+    /// Reads a request's body, or its first gRPC message. The request keeps it.
+    pub async fn read_request(
+        &self,
+        request: &mut Request<Body>,
+        subjects: Subjects,
+        at_limit: AtLimit,
+    ) -> Result<Option<Parsed>, Failure> {
+        let (capturer, stall) = (&self.monitor.capturer, self.monitor.settings.stall);
+        let (mut body, headers) = (std::mem::take(request.body_mut()), std::mem::take(request.headers_mut()));
+        let is_framed = self.subject.is_grpc() || subjects.iter().any(Subject::is_grpc);
+        let captured = match is_framed && is_grpc(&headers) {
+            true => capturer.first_message(&mut body, Sender::StreamingClient(stall)).await,
+            false => capturer.whole(&headers, &mut body, Sender::Client(stall)).await,
+        };
+        let parsed = captured.map(|captured| self.parse(subjects, (Side::Call, &headers), &captured));
+        (*request.headers_mut(), *request.body_mut()) = (headers, body);
+        // Reading has told the client to go on.
+        request.headers_mut().remove(http::header::EXPECT);
+        at_limit.apply(parsed)
+    }
+
+    /// Reads a response's body, which `body` then gives again.
+    pub async fn read_response(
+        &self,
+        (headers, body): (&HeaderMap, &mut Body),
+        subjects: Subjects,
+        at_limit: AtLimit,
+    ) -> Result<Option<Parsed>, Failure> {
+        let captured = self.monitor.capturer.whole(headers, body, Sender::Service).await;
+        at_limit.apply(captured.map(|captured| self.parse(subjects, (Side::Ret, headers), &captured)))
+    }
+
+    /// The fields of a response whose body has all come. `None` if it has not. `subjects` are those that have a
+    /// use for it.
+    pub fn parse_arrived(
+        &self,
+        (headers, body): (&HeaderMap, &mut Body),
+        subjects: Subjects,
+    ) -> Option<Parsed> {
+        let captured = Captured::whole(body.arrived()?.clone(), self.monitor.capturer.limit);
+        Some(self.parse(subjects, (Side::Ret, headers), &captured))
     }
 }

@@ -4,6 +4,7 @@ use http::Request;
 use policy_lang::{FieldSource, Recognised, Side};
 
 use crate::catalog::Rules;
+use crate::judge::Verdict;
 use crate::net::Body;
 use crate::net::access_log::Remarks;
 
@@ -25,4 +26,14 @@ pub fn begin(request: &Request<Body>, rules: &Rules, found: Option<Recognised>) 
         }
     }
     Some(remarks.clone())
+}
+
+/// The worst verdict stands.
+#[cold]
+pub fn note_verdict(remarks: &Remarks, verdict: &'static str) {
+    let rank = |verdict: &str| Verdict::NAMES.iter().position(|name| *name == verdict);
+    let mut remarked = remarks.0.lock();
+    if remarked.verdict.is_none_or(|earlier| rank(verdict) > rank(earlier)) {
+        remarked.verdict = Some(verdict);
+    }
 }

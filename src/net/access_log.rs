@@ -104,6 +104,7 @@ impl Entry {
             Failure::Unanswered(_) | Failure::Cut(_) => "UC",
             Failure::Malformed(_) => "UPE",
             Failure::Reset(_) => "UR",
+            Failure::Blocked => "UAEX",
             Failure::Client => "DC",
         })
     }

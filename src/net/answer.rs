@@ -47,6 +47,9 @@ pub enum Failure {
     /// The service reset this HTTP/2 stream.
     #[error("the stream was reset: {0}")]
     Reset(h2::Reason),
+    /// A violation was blocked.
+    #[error("a policy was violated")]
+    Blocked,
     /// The client hung up, or broke off its own request.
     #[error("the request broke off")]
     Client,
@@ -86,6 +89,11 @@ impl Failure {
         )
     }
 
+    /// Whether the service says that it never took the request up. Clients then send it again unasked.
+    pub fn is_refused_stream(&self) -> bool {
+        matches!(self, Failure::Reset(h2::Reason::REFUSED_STREAM))
+    }
+
     pub fn is_about_connecting(&self) -> bool {
         matches!(self, Failure::Unreachable(_) | Failure::ConnectTimeout)
     }
@@ -93,6 +101,7 @@ impl Failure {
     pub fn status(&self) -> StatusCode {
         match self {
             Failure::Refused(status, _) => *status,
+            Failure::Blocked => StatusCode::FORBIDDEN,
             Failure::Overloaded(_) => StatusCode::SERVICE_UNAVAILABLE,
             Failure::ConnectTimeout => StatusCode::GATEWAY_TIMEOUT,
             Failure::Client => StatusCode::BAD_REQUEST,
@@ -112,6 +121,11 @@ impl Failure {
         };
         Answer { status, grpc_code, detail: self.to_string(), members: Vec::new(), headers: HeaderMap::new() }
     }
+}
+
+/// Why a request failed, also when the monitor has put a response in the failure's place.
+pub(super) fn failure_of(result: &Result<Response<Body>, Failure>) -> Option<&Failure> {
+    result.as_ref().map_or_else(Some, |response| response.extensions().get())
 }
 
 /// `error` and what led to it, looking inside I/O errors too.

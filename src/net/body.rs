@@ -80,9 +80,45 @@ impl Body {
         Body { rest: Rest::Trailers(Box::new(trailers)), ..Body::default() }
     }
 
-    /// The trailers, if they have been read ahead.
-    pub fn trailers_mut(&mut self) -> Option<&mut HeaderMap> {
-        if let Rest::Trailers(trailers) = &mut self.rest { Some(trailers) } else { None }
+    /// The last bytes of a body, and its trailers, which may be empty.
+    pub fn ending(last: Bytes, trailers: HeaderMap) -> Body {
+        let mut body = Body::full(last);
+        body.end_with(trailers);
+        body
+    }
+
+    pub fn failed(failure: Failure) -> Body {
+        Body { rest: Rest::Failed(failure), ..Body::default() }
+    }
+
+    /// Whether all of it has been read ahead.
+    pub fn has_ended(&self) -> bool {
+        matches!(self.rest, Rest::Trailers(_)) || self.rest.is_end_stream()
+    }
+
+    /// For a body that [has ended](Body::has_ended).
+    pub fn take_trailers(&mut self) -> HeaderMap {
+        if let Rest::Trailers(trailers) = std::mem::take(&mut self.rest) {
+            *trailers
+        } else {
+            HeaderMap::new()
+        }
+    }
+
+    /// Puts `trailers` in place of all that has not been read ahead.
+    pub fn end_with(&mut self, trailers: HeaderMap) {
+        self.rest = if trailers.is_empty() { Rest::End } else { Rest::Trailers(Box::new(trailers)) };
+    }
+
+    /// The same body, which keeps `guard` alive while more of it may come.
+    pub fn keeping(self, guard: impl Send + 'static) -> Body {
+        if self.has_ended() {
+            return self;
+        }
+        Body::boxed(http_body_util::BodyExt::map_err(self, move |failure| {
+            let _kept = &guard;
+            failure
+        }))
     }
 
     /// Puts back the bytes that were read from this body.

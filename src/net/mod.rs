@@ -67,7 +67,6 @@ pub trait Onward: Send + Sync + 'static {
     fn send(self: Arc<Self>, request: Request<Body>) -> Pending;
 
     /// Connects to where a request for `authority` would go, and tells the address.
-    #[expect(dead_code)]
     fn locate(self: Arc<Self>, authority: &str) -> Attempt<IpAddr>;
 
     /// Where the request went, once it has been sent.
@@ -80,7 +79,6 @@ pub trait Onward: Send + Sync + 'static {
 pub trait Caller: Send + Sync {
     /// Whether it has closed or half-closed its connection, or reset its stream. This asks now, so it
     /// knows of a close that the connection's own task has yet to hear of.
-    #[expect(dead_code)]
     fn has_hung_up(&self) -> bool;
 }
 
@@ -122,6 +120,8 @@ pub struct Peer {
     pub identity: Option<Arc<Identity>>,
     /// The host and port that the whole connection goes to: of its `CONNECT`, or from before it was redirected.
     pub tunnel: Option<Arc<str>>,
+    /// That `CONNECT` was for a forward proxy, which alone knows where it leads.
+    pub is_proxied: bool,
     /// It was redirected to egress on its way to this Pod's own address.
     pub calls_itself: bool,
 }
@@ -129,7 +129,7 @@ pub struct Peer {
 impl Peer {
     pub fn new(direction: Direction, address: SocketAddr) -> Peer {
         let address = SocketAddr::new(address.ip().to_canonical(), address.port());
-        Peer { direction, address, identity: None, tunnel: None, calls_itself: false }
+        Peer { direction, address, identity: None, tunnel: None, is_proxied: false, calls_itself: false }
     }
 
     pub fn local(direction: Direction) -> Peer {

@@ -9,6 +9,7 @@ use http::uri::Scheme;
 use http::{Response, StatusCode};
 
 use super::access_log::Entry;
+use super::answer::failure_of;
 use super::route::{Route, Way};
 use super::{Body, Direction, Failure, Peer, Server, forwarded, hop};
 use crate::metrics::Traffic;
@@ -70,13 +71,13 @@ impl Visit<'_> {
         let status = result.as_ref().map_or_else(Failure::status, Response::status);
         let took = self.started.elapsed();
         self.session.traffic().count(status, took);
-        if let Err(failure @ (Failure::Refused(..) | Failure::Overloaded(_))) = result {
+        if let Some(failure @ (Failure::Refused(..) | Failure::Overloaded(_))) = failure_of(result) {
             self.session.server.report_refusal(self.session.peer.direction, failure);
         }
         if let Some(entry) = &mut self.entry {
             let is_mirrored = matches!(result, Err(Failure::Unanswered(_) | Failure::Reset(_)));
             entry.status = (!is_mirrored).then_some(status);
-            entry.failure = result.as_ref().err().cloned();
+            entry.failure = failure_of(result).cloned();
             entry.destination = destination;
             entry.service_time = destination.filter(|_| result.is_ok()).map(|_| took);
         }

@@ -16,6 +16,7 @@ use crate::metrics::Metrics;
 use crate::monitor::Monitor;
 use crate::net::tls::Tls;
 use crate::wire::keys::Keys;
+use crate::wire::size;
 
 pub struct Loader {
     flags: Arc<Flags>,
@@ -32,6 +33,7 @@ fn catalog(
     metrics: &Metrics,
 ) -> anyhow::Result<Catalog> {
     let mut local = local(flags, &*files)?;
+    local.inside.extend(&flags.inside);
     let program = program(flags, files)?;
     crate::catalog::refuse_unenforced(&program)?;
     for warning in program.warnings() {
@@ -51,7 +53,25 @@ fn catalog(
     catalog.current.verifiers.iter().try_for_each(|verifier| verifier.start())?;
     metrics.set_local(&local, catalog.current.program.policies());
     catalog.local = local;
+    warn_of_set_up(flags, &catalog);
     Ok(catalog)
+}
+
+fn warn_of_set_up(flags: &Flags, catalog: &Catalog) {
+    let program = &catalog.current.program;
+    if let Some(warning) = size::warning(&catalog.current, super::flags::bytes(flags.max_state)) {
+        tracing::warn!(warning, "state may grow too large");
+    }
+    let mut watched = program.apis().iter().filter(|&(api, _)| !program.watching(Some(api)).is_empty());
+    if let Some((_, api)) = watched.find(|&(api, _)| program.apis().has_host(api))
+        && flags.has_ingress()
+        && catalog.local.services.is_empty()
+    {
+        tracing::warn!(
+            api = api.name(),
+            "a route has `on` and there is no --service, so a client's Host decides whether it is checked"
+        );
+    }
 }
 
 /// The file `name` of the Kubernetes controller, if the policies are in one folder and that has it.

@@ -13,7 +13,7 @@ use safenom_k8s::Probe;
 
 use super::logging::{LogFormat, LogLevel};
 use crate::local::Mode;
-use crate::monitor::Settings;
+use crate::monitor::{Destinations, OutsidePattern, Settings};
 use crate::net::Timeouts;
 use crate::net::hosts::{Address, HostPattern, HostRoute};
 use crate::net::tls::TlsFiles;
@@ -62,7 +62,7 @@ pub struct Flags {
     /// The mesh's keys, one a line. The first seals and all open
     #[arg(long, env = "SAFENOM_KEY_FILE", value_name = "PATH")]
     pub key_file: Option<PathBuf>,
-    /// Clients are outsiders: drop their x-safenom-* headers unread
+    /// Clients without a mesh certificate are outsiders: drop their x-safenom-* headers unread
     #[arg(long, env = "SAFENOM_EDGE", value_parser = BoolishValueParser::new())]
     edge: bool,
     /// A further header for the handle. May repeat
@@ -73,7 +73,7 @@ pub struct Flags {
     mesh: Vec<HostPattern>,
     /// Destinations that are not ours and get no state, written as for --mesh, or `public`. May repeat
     #[arg(long, env = "SAFENOM_OUTSIDE", value_name = "HOST", value_delimiter = ',')]
-    pub outside: Vec<HostPattern>,
+    outside: Vec<OutsidePattern>,
     /// Networks that `--outside public` leaves out, although their addresses are public. May repeat
     #[arg(long, env = "SAFENOM_INSIDE", value_name = "NETWORK", value_delimiter = ',')]
     #[arg(value_parser = super::intercept::network)]
@@ -174,7 +174,7 @@ pub struct Flags {
     /// The two state headers together
     #[arg(long, env = "SAFENOM_MAX_STATE", value_name = "SIZE", default_value = "8KiB")]
     #[arg(value_parser = size, help_heading = "Limits")]
-    max_state: ByteSize,
+    pub max_state: ByteSize,
     /// Requests whose state is held at once
     #[arg(long, env = "SAFENOM_MAX_HELD", value_name = "N", default_value = "100000")]
     #[arg(value_parser = count(), help_heading = "Limits")]
@@ -253,7 +253,7 @@ fn timeout(text: &str) -> Result<Duration, &'static str> {
     Some(duration(text)?).filter(|duration| duration.as_millis() > 0).ok_or("a time-out is at least 1ms")
 }
 
-fn size(text: &str) -> Result<ByteSize, &'static str> {
+pub fn size(text: &str) -> Result<ByteSize, &'static str> {
     text.parse()
         .ok()
         .filter(|&size| size > ByteSize(0) && size <= ByteSize::tib(1))
@@ -342,7 +342,10 @@ impl Flags {
             edge: self.edge,
             has_egress: self.egress.0.is_some(),
             carriers: self.carrier.clone(),
-            mesh: self.mesh.iter().chain(&self.tls_to).cloned().collect(),
+            destinations: Destinations {
+                mesh: self.mesh.iter().chain(&self.tls_to).cloned().collect(),
+                outside: self.outside.clone(),
+            },
             grace: self.grace,
             stall: self.idle_timeout,
             max_state: bytes(self.max_state),

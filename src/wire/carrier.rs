@@ -3,15 +3,14 @@
 use http::{HeaderMap, HeaderName, HeaderValue};
 use smallvec::SmallVec;
 
-use super::state::RequestId;
 use super::trace_id::{self, REQUEST_ID, TRACEPARENT};
-use super::{CTX, add_unique, w3c};
+use super::{CTX, RequestId, add_unique, jaeger, w3c};
 
 const BAGGAGE: HeaderName = HeaderName::from_static("baggage");
 const TRACESTATE: HeaderName = HeaderName::from_static("tracestate");
 const JAEGER: HeaderName = HeaderName::from_static("uberctx-safenom");
 const JAEGER_LIST: HeaderName = HeaderName::from_static("jaeger-baggage");
-const UBER_TRACE_ID: HeaderName = HeaderName::from_static("uber-trace-id");
+const SENTRY_TRACE: HeaderName = HeaderName::from_static("sentry-trace");
 const MEMBER_PREFIX: &[u8] = b"safenom=";
 const REQUEST_ID_PREFIX: &[u8] = b"safenom-";
 /// Handles of one request that are looked at.
@@ -26,6 +25,8 @@ pub enum Carrier {
     Jaeger,
     /// The handle stands in for `x-request-id` inside the service
     XRequestId,
+    /// A member of `baggage` that Sentry passes on, and a `sentry-trace` where there is none
+    Sentry,
 }
 
 /// What a request carried.
@@ -117,6 +118,7 @@ pub fn put(headers: &mut HeaderMap, handle: RequestId, carriers: &[Carrier]) -> 
     let (key, value) = member.split_at_mut(MEMBER_PREFIX.len());
     key.copy_from_slice(MEMBER_PREFIX);
     value.copy_from_slice(&digits);
+    remove_twins(headers, carriers);
     add_unique(headers, CTX, &digits, handle);
     put_first(headers, BAGGAGE, &w3c::BAGGAGE, &member, handle);
     put_first(headers, TRACESTATE, &w3c::TRACESTATE, &member, handle);
@@ -129,10 +131,19 @@ pub fn put(headers: &mut HeaderMap, handle: RequestId, carriers: &[Carrier]) -> 
         add_unique(headers, TRACEPARENT, traceparent.as_bytes(), handle);
     }
     if carriers.contains(&Carrier::Jaeger) {
+        jaeger::make_safe(headers);
         add_unique(headers, JAEGER, &digits, handle);
         // Jaeger's clients read `uberctx-` beside a trace id, and this list without one.
-        if !headers.contains_key(UBER_TRACE_ID) {
+        if !headers.contains_key(jaeger::TRACE_ID) {
             put_first(headers, JAEGER_LIST, &w3c::BAGGAGE, &member, handle);
+        }
+    }
+    if carriers.contains(&Carrier::Sentry) {
+        put_first(headers, BAGGAGE, &w3c::BAGGAGE, &[w3c::SENTRY_PREFIX, &member].concat(), handle);
+        if !trace_id::has_valid_sentry_trace(headers) {
+            let sentry_trace = trace_id::new_sentry_trace(headers);
+            headers.remove(SENTRY_TRACE);
+            add_unique(headers, SENTRY_TRACE, sentry_trace.as_bytes(), handle);
         }
     }
     if !carriers.contains(&Carrier::XRequestId) {
@@ -142,6 +153,20 @@ pub fn put(headers: &mut HeaderMap, handle: RequestId, carriers: &[Carrier]) -> 
     let original = headers.remove(REQUEST_ID).and_then(|id| HeaderValue::from_bytes(id.as_bytes()).ok());
     add_unique(headers, REQUEST_ID, &[REQUEST_ID_PREFIX, &digits].concat(), handle);
     original
+}
+
+/// Some servers hand a name with underscores to a service as if it had hyphens, and join the two headers.
+fn remove_twins(headers: &mut HeaderMap, carriers: &[Carrier]) {
+    if carriers.is_empty() {
+        return;
+    }
+    headers.retain(|name, _| {
+        let plain = name.as_str().contains('_').then(|| name.as_str().replace('_', "-")).unwrap_or_default();
+        let is_carrier =
+            ["uber-trace-id", "jaeger-baggage", "jaeger-debug-id", "x-request-id", "sentry-trace"]
+                .contains(&&*plain);
+        !is_carrier && plain != "uberctx-safenom" && !name.as_str().starts_with("uberctx_")
+    });
 }
 
 fn put_first(headers: &mut HeaderMap, name: HeaderName, list: &w3c::List, member: &[u8], handle: RequestId) {

@@ -4,12 +4,14 @@
 
 use std::sync::Arc;
 
-use policy_lang::{Cell, Class, Evidence, Observation, Reason, Run, Slots, Stored};
+use policy_lang::{Cell, Class, Evidence, Observation, Reason, Run, Runs, Slots, Stored};
 
 use super::keys::Keys;
-use super::seal::Heading;
-use super::state::{Blame, Journal, State, Status, Tape, Track, Witness};
-use crate::catalog::{Catalog, NameHash, PolicyRef};
+use super::seal::Recipient;
+use crate::catalog::{Catalog, Fingerprint, NameHash, PolicyRef};
+use crate::judge::{
+    Blame, Cause, Context, Execution, Journal, Progress, RecordingPlace, State, Status, Witness,
+};
 use crate::metrics::NO_POLICY;
 
 mod state_flag {
@@ -17,11 +19,14 @@ mod state_flag {
     pub const COUNTED: u64 = 2;
     pub const STRAYS: u64 = 4;
     pub const BLAME: u64 = 8;
-    pub const TAPE: u64 = 16;
+    pub const RECORDING: u64 = 16;
     pub const EXTRAS: u64 = 32;
+    pub const SEQUEL: u64 = 64;
+    pub const CONTEXT_LOST: u64 = 128;
+    pub const ORPHAN: u64 = 256;
 }
 
-mod track_flag {
+mod execution_flag {
     pub const RUNNING: u64 = 1;
     pub const WITNESS: u64 = 2;
     pub const MOVED: u64 = 4;
@@ -33,10 +38,15 @@ mod track_flag {
     pub const JOURNAL_EVENTS: u64 = 256;
     pub const JOURNAL_OVERFLOWED: u64 = 512;
     pub const EXTRAS: u64 = 1024;
+    pub const ONE_OF_SEVERAL: u64 = 2048;
+    /// Four bits from here say why `LOST` is set.
+    pub const CAUSE_SHIFT: u32 = 12;
 }
 
 /// The bytes of one value in the store: its register, and its digest.
 pub const STORED_LEN: usize = 17;
+/// The most runs of one execution that travel.
+pub const MAX_RUNS: usize = 8;
 const FORBIDDEN: u8 = 0x80;
 
 fn flags<const N: usize>(each: [(u64, bool); N]) -> u64 {
@@ -52,10 +62,14 @@ fn put(out: &mut Vec<u8>, mut number: u64) {
 }
 
 /// Appends `state` to the two parts. On the way down, what happened before this request stays behind.
-pub fn write(state: &State, heading: Heading, out: &mut Vec<u8>, store: &mut Vec<u8>) {
+pub fn write(state: &State, recipient: Recipient, out: &mut Vec<u8>, store: &mut Vec<u8>) {
     use state_flag::*;
-    let mut extras = Vec::new();
-    state.tracks.iter().for_each(|track| Carried::of(track, heading).write_extras(&mut extras));
+    let entries = || state.executions.iter().flat_map(|execution| Entry::all_of(execution, recipient));
+    let (mut extras, mut count) = (Vec::new(), 0);
+    for entry in entries() {
+        entry.write_extras(&mut extras);
+        count += 1;
+    }
     put(
         out,
         flags([
@@ -63,8 +77,11 @@ pub fn write(state: &State, heading: Heading, out: &mut Vec<u8>, store: &mut Vec
             (COUNTED, state.counted.is_some()),
             (STRAYS, !state.strays.is_empty()),
             (BLAME, state.blame.is_some()),
-            (TAPE, state.tape.is_some()),
+            (RECORDING, state.recording.is_some()),
             (EXTRAS, !extras.is_empty()),
+            (SEQUEL, state.has_sequel),
+            (CONTEXT_LOST, state.context != Context::Known),
+            (ORPHAN, state.context == Context::LostWithOrphan),
         ]),
     );
     state.counted.iter().for_each(|api| out.extend_from_slice(&api.0));
@@ -72,32 +89,41 @@ pub fn write(state: &State, heading: Heading, out: &mut Vec<u8>, store: &mut Vec
         put(out, state.strays.len() as u64);
         out.extend(state.strays.iter().flat_map(|policy| policy.0));
     }
-    put(out, state.tracks.len() as u64);
-    state.tracks.iter().for_each(|track| write_track(track, heading, out, store));
-    state.blame.iter().for_each(|blame| write_blame(blame, &state.tracks, out));
-    state.tape.iter().for_each(|tape| write_tape(tape, store));
-    // Their length comes last, so that a reader has them at hand before it reads the tracks.
+    put(out, count);
+    entries().for_each(|entry| write_entry(&entry, recipient, out, store));
+    state.blame.iter().for_each(|blame| write_blame(blame, &state.executions, out));
+    state.recording.iter().for_each(|place| write_place(place, store));
+    // Their length comes last, so that a reader has them at hand before it reads the executions.
     if !extras.is_empty() {
         store.extend_from_slice(&extras);
         store.extend_from_slice(&(extras.len() as u16).to_le_bytes());
     }
 }
 
-/// What travels of a track's values and journal.
-struct Carried<'t> {
-    values: Option<&'t Run>,
-    events: &'t [Evidence],
+/// An execution with one of its runs. It has several runs only after calls were lost.
+struct Entry<'e> {
+    execution: &'e Execution,
+    run: Option<&'e Run>,
+    /// The run again, if its values travel.
+    values: Option<&'e Run>,
+    events: &'e [Evidence],
+    is_one_of_several: bool,
 }
 
-impl Carried<'_> {
-    fn of(track: &Track, heading: Heading) -> Carried<'_> {
-        let run = if let Status::Running(run) = &track.status { Some(run) } else { None };
-        let events = match &track.journal {
-            Journal::On(events) if !heading.is_downward() && run.is_some() => events.as_slice(),
-            _ => &[],
-        };
-        // An egress keeps its own copy of a track that comes back without having moved.
-        Carried { values: run.filter(|_| track.moved || heading != Heading::BackToEgress), events }
+impl Entry<'_> {
+    fn all_of(execution: &Execution, recipient: Recipient) -> impl Iterator<Item = Entry<'_>> {
+        let (progress, runs) = (&execution.progress, execution.progress.runs());
+        let runs = runs.filter(|runs| runs.iter().nth(MAX_RUNS).is_none());
+        let mut events = progress.journal.events().filter(|_| !recipient.is_downward() && runs.is_some());
+        let each = runs.into_iter().flat_map(Runs::iter).map(Some).chain(runs.is_none().then_some(None));
+        each.map(move |run| Entry {
+            execution,
+            run,
+            // An egress keeps its own copy of an execution that comes back without having moved.
+            values: run.filter(|_| progress.moved || recipient != Recipient::Egress),
+            events: events.take().unwrap_or_default(),
+            is_one_of_several: runs.is_some_and(|runs| runs.only().is_none()),
+        })
     }
 
     fn has_extras(&self) -> bool {
@@ -135,9 +161,9 @@ fn put_piece(out: &mut Vec<u8>, fill: impl FnOnce(&mut Vec<u8>)) {
 }
 
 #[cold]
-fn write_blame(blame: &Blame, tracks: &[Track], out: &mut Vec<u8>) {
-    // A lone policy is known by its track, which keeps its state short whatever its name.
-    let is_lone = matches!(tracks, [track] if track.execution == blame.execution);
+fn write_blame(blame: &Blame, executions: &[Execution], out: &mut Vec<u8>) {
+    // A lone policy is known by its execution, which keeps its state short whatever its name.
+    let is_lone = matches!(executions, [execution] if execution.id == blame.execution);
     let name = if is_lone { "" } else { &blame.policy };
     out.push(blame.reason as u8);
     out.extend_from_slice(&blame.execution);
@@ -146,44 +172,50 @@ fn write_blame(blame: &Blame, tracks: &[Track], out: &mut Vec<u8>) {
 }
 
 #[cold]
-fn write_tape(tape: &Tape, store: &mut Vec<u8>) {
-    store.extend(tape.trace.into_iter().chain(tape.key).chain(tape.span));
-    store.extend([u8::from(tape.sampled), u8::from(tape.lost)]);
-    put(store, tape.children.into());
+fn write_place(place: &RecordingPlace, store: &mut Vec<u8>) {
+    store.extend(place.trace.into_iter().chain(place.key).chain(place.span));
+    store.extend([u8::from(place.sampled), u8::from(place.lost)]);
+    put(store, place.children.into());
 }
 
-fn write_track(track: &Track, heading: Heading, out: &mut Vec<u8>, store: &mut Vec<u8>) {
-    use track_flag::*;
-    let downward = heading.is_downward();
-    let run = if let Status::Running(run) = &track.status { Some(run) } else { None };
-    let carried = Carried::of(track, heading);
-    let events = carried.events;
-    out.extend_from_slice(&track.name.0);
-    out.extend_from_slice(&track.fingerprint);
-    out.extend_from_slice(&track.execution);
+/// Release 0.1 would take one of several runs for the only one. With this fingerprint it leaves them unchecked.
+fn masked(fingerprint: Fingerprint, is_one_of_several: bool) -> Fingerprint {
+    if is_one_of_several { fingerprint.map(|byte| !byte) } else { fingerprint }
+}
+
+fn write_entry(entry: &Entry, recipient: Recipient, out: &mut Vec<u8>, store: &mut Vec<u8>) {
+    use execution_flag::*;
+    let &Entry { execution, run, events, .. } = entry;
+    let (progress, downward) = (&execution.progress, recipient.is_downward());
+    out.extend_from_slice(&execution.name.0);
+    out.extend_from_slice(&masked(execution.fingerprint, entry.is_one_of_several));
+    out.extend_from_slice(&execution.id);
+    let cause = progress.doubt.map_or(0, |cause| (cause as u64) << CAUSE_SHIFT);
     put(
         out,
-        flags([
-            (RUNNING, run.is_some()),
-            (WITNESS, track.witness.is_some()),
-            (MOVED, track.moved && !downward),
-            (JOURNAL, track.journal != Journal::Off),
-            (VIOLATED, track.status == Status::Violated),
-            (REFUSED, track.refused),
-            (LOST, track.lost),
-            (ABORTED, run.is_some_and(|run| run.position().2)),
-            (JOURNAL_EVENTS, !events.is_empty()),
-            (JOURNAL_OVERFLOWED, track.journal == Journal::Overflowed && !downward),
-            (EXTRAS, carried.has_extras()),
-        ]),
+        cause
+            | flags([
+                (RUNNING, run.is_some()),
+                (WITNESS, execution.witness.is_some()),
+                (MOVED, progress.moved && !downward),
+                (JOURNAL, progress.journal != Journal::Off),
+                (VIOLATED, progress.status == Status::Violated),
+                (REFUSED, execution.refused),
+                (LOST, progress.doubt.is_some()),
+                (ABORTED, run.is_some_and(|run| run.position().2)),
+                (JOURNAL_EVENTS, !events.is_empty()),
+                (JOURNAL_OVERFLOWED, progress.journal == Journal::Overflowed && !downward),
+                (EXTRAS, entry.has_extras()),
+                (ONE_OF_SEVERAL, entry.is_one_of_several),
+            ]),
     );
     if let Some(run) = run {
         let (transducer, automaton, _) = run.position();
-        out.extend_from_slice(&track.key.id);
+        out.extend_from_slice(&execution.key.id);
         put(out, transducer.into());
         put(out, automaton.into());
         let start = store.len();
-        if let Some(run) = carried.values {
+        if let Some(run) = entry.values {
             run.values().for_each(|Stored { register, forbidden, digest }| {
                 store.push(register | if forbidden { FORBIDDEN } else { 0 });
                 store.extend_from_slice(&digest);
@@ -191,7 +223,7 @@ fn write_track(track: &Track, heading: Heading, out: &mut Vec<u8>, store: &mut V
         }
         put(out, ((store.len() - start) / STORED_LEN) as u64);
     }
-    if let Some(witness) = track.witness {
+    if let Some(witness) = execution.witness {
         put(out, witness.label.into());
         put(out, witness.slots.0);
         out.extend_from_slice(&witness.cells.to_le_bytes());
@@ -271,7 +303,13 @@ impl<'b> Reader<'b> {
 pub fn read(mut from: Reader, mut store: Reader, catalog: &Catalog, keys: &Keys) -> Option<State> {
     use state_flag::*;
     let flags: u64 = from.number()?;
-    let mut state = State { foreign: flags & FOREIGN != 0, ..State::default() };
+    let context = match (flags & CONTEXT_LOST, flags & ORPHAN) {
+        (0, _) => Context::Known,
+        (_, 0) => Context::Lost,
+        _ => Context::LostWithOrphan,
+    };
+    let mut state =
+        State { foreign: flags & FOREIGN != 0, has_sequel: flags & SEQUEL != 0, context, ..State::default() };
     let mut extras = Reader(&[]);
     if flags & EXTRAS != 0 {
         let (rest, len) = store.0.split_last_chunk()?;
@@ -284,48 +322,60 @@ pub fn read(mut from: Reader, mut store: Reader, catalog: &Catalog, keys: &Keys)
     if flags & STRAYS != 0 {
         state.strays = from.list(|from| from.bytes().map(NameHash))?;
     }
-    let tracks = usize::from(from.number::<u16>()?);
-    state.tracks = Vec::with_capacity(tracks.min(from.0.len()));
-    for _ in 0..tracks {
-        state.tracks.push(read_track(&mut from, (&mut store, &mut extras), catalog, keys)?);
+    let executions = usize::from(from.number::<u16>()?);
+    state.executions = Vec::with_capacity(executions.min(from.0.len()));
+    for _ in 0..executions {
+        let entry = read_execution(&mut from, (&mut store, &mut extras), catalog, keys)?;
+        match state.executions.last_mut().filter(|last| last.id == entry.id) {
+            Some(first) => add_run(first, &entry),
+            None => state.executions.push(entry),
+        }
     }
     if flags & BLAME != 0 {
-        state.blame = Some(Box::new(read_blame(&mut from, &state.tracks)?));
+        state.blame = Some(Box::new(read_blame(&mut from, &state.executions)?));
     }
-    if flags & TAPE != 0 {
-        state.tape = Some(Box::new(read_tape(&mut store)?));
+    if flags & RECORDING != 0 {
+        state.recording = Some(Box::new(read_place(&mut store)?));
     }
     Some(state)
 }
 
 #[cold]
-fn read_blame(from: &mut Reader, tracks: &[Track]) -> Option<Blame> {
+fn read_blame(from: &mut Reader, executions: &[Execution]) -> Option<Blame> {
     let ([reason], execution) = (from.bytes()?, from.bytes()?);
     let reason = Reason::ALL.get(usize::from(reason)).copied().unwrap_or(Reason::UnexpectedEvent);
     let name = String::from_utf8(from.list(|from| from.bytes().map(u8::from_le_bytes))?).ok()?;
-    let lone = tracks.first().and_then(|track| track.policy.as_ref());
+    let lone = executions.first().and_then(|execution| execution.policy.as_ref());
     let policy =
         if name.is_empty() { lone.map_or(NO_POLICY, |policy| policy.get().name()).to_owned() } else { name };
     Some(Blame { policy, reason, execution })
 }
 
 #[cold]
-fn read_tape(store: &mut Reader) -> Option<Tape> {
+fn read_place(store: &mut Reader) -> Option<RecordingPlace> {
     let (trace, key, span, [sampled, lost]) =
         (store.bytes()?, store.bytes()?, store.bytes()?, store.bytes()?);
-    Some(Tape { trace, key, span, sampled: sampled != 0, lost: lost != 0, children: store.number()? })
+    Some(RecordingPlace {
+        trace,
+        key,
+        span,
+        sampled: sampled != 0,
+        lost: lost != 0,
+        children: store.number()?,
+    })
 }
 
-fn read_track(
+fn read_execution(
     from: &mut Reader,
     (store, extras): (&mut Reader, &mut Reader),
     catalog: &Catalog,
     keys: &Keys,
-) -> Option<Track> {
-    use track_flag::*;
-    let (name, fingerprint, execution) = (NameHash(from.bytes()?), from.bytes()?, from.bytes()?);
+) -> Option<Execution> {
+    use execution_flag::*;
+    let (name, fingerprint, id) = (NameHash(from.bytes()?), from.bytes()?, from.bytes()?);
     let flags: u64 = from.number()?;
     let has = |flag| flags & flag != 0;
+    let fingerprint = masked(fingerprint, has(ONE_OF_SEVERAL));
     let policy = catalog.find(&fingerprint).cloned();
     let mut extras = Reader(if has(EXTRAS) { extras.piece()? } else { &[] });
     let run_extras = extras.piece()?;
@@ -341,7 +391,7 @@ fn read_track(
         if let (Some(policy), Some(own_key)) = (&policy, own_key) {
             (key, status) = (
                 own_key,
-                Status::Running(Run::restore_with_extras(policy.get(), position, values, run_extras)?),
+                Status::Running(Run::restore_with_extras(policy.get(), position, values, run_extras)?.into()),
             );
         }
     }
@@ -360,20 +410,34 @@ fn read_track(
         Some(events) if !has(JOURNAL_OVERFLOWED) => Journal::On(events),
         _ => Journal::Overflowed,
     };
-    let (lost, refused, moved) = (has(LOST), has(REFUSED), has(MOVED));
-    Some(Track {
+    let cause = Cause::ALL.get((flags >> CAUSE_SHIFT & 0xF) as usize).copied().unwrap_or(Cause::Limit);
+    let progress = Progress { status, doubt: has(LOST).then_some(cause), moved: has(MOVED), journal };
+    let (key, refused) = (Arc::clone(key), has(REFUSED));
+    Some(Execution {
+        id,
         name,
         fingerprint,
-        execution,
         policy,
-        key: Arc::clone(key),
-        status,
-        lost,
+        key,
+        progress,
         refused,
-        moved,
-        journal,
         witness,
+        had_stateless_reply: false,
     })
+}
+
+/// Takes a further entry of the same execution into `first`.
+#[cold]
+fn add_run(first: &mut Execution, further: &Execution) {
+    let both = first
+        .progress
+        .runs()
+        .zip(further.progress.runs())
+        .filter(|_| first.fingerprint == further.fingerprint);
+    match both.and_then(|(own, other)| Runs::of(own.iter().chain(other.iter()).cloned())) {
+        Some(runs) => first.progress.status = Status::Running(runs),
+        None => first.progress.give_up(Cause::UnknownPolicy),
+    }
 }
 
 /// `Some(None)` when they are well-formed, but mean nothing to this sidecar.

@@ -2,17 +2,28 @@
 
 pub mod carrier;
 mod codec;
+mod jaeger;
 pub mod keys;
 pub mod seal;
 pub mod signed;
-pub mod state;
+pub mod size;
 pub mod taken;
 pub mod trace_id;
 mod w3c;
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
-use self::state::RequestId;
+/// Names one request on one hop. Inside a service it is the handle.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+pub struct RequestId(pub [u8; 12]);
+
+impl RequestId {
+    /// Drawn as one number, since an array would take a number for each byte.
+    pub fn random() -> RequestId {
+        let [id @ .., _, _, _, _] = rand::random::<u128>().to_le_bytes();
+        RequestId(id)
+    }
+}
 
 mod name {
     pub const STATE: &str = "x-safenom-state";
@@ -24,7 +35,7 @@ mod name {
 const STATE: HeaderName = HeaderName::from_static(name::STATE);
 const STORE: HeaderName = HeaderName::from_static(name::STORE);
 const CTX: HeaderName = HeaderName::from_static(name::CTX);
-/// On the response to a request whose state could not be opened: `blocked` or `logged`.
+/// On the response to a request whose state could not be opened: `blocked`, `logged` or `ignored`.
 pub const REJECTED: HeaderName = HeaderName::from_static(name::REJECTED);
 pub const VIOLATION: HeaderName = HeaderName::from_static("x-safenom-violation");
 

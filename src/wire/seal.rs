@@ -1,4 +1,4 @@
-//! The envelope that makes state safe to send: key id, MAC, version, heading, request and expiry.
+//! The envelope that makes state safe to send: key id, MAC, version, recipient, request and expiry.
 //! It is the same in every version of the format.
 
 use std::cell::RefCell;
@@ -7,19 +7,18 @@ use std::time::SystemTime;
 use base64_simd::URL_SAFE_NO_PAD as BASE64;
 use constant_time_eq::constant_time_eq_16;
 use http::HeaderMap;
-use policy_lang::Slots;
 
 use super::codec::{self, Reader};
 use super::keys::Keys;
-use super::state::{RequestId, State, Track, Witness};
 use super::taken::{Lines, Sealed};
-use super::{STATE, STORE, add_unique};
-use crate::catalog::{Catalog, PolicyRef};
+use super::{RequestId, STATE, STORE, add_unique};
+use crate::catalog::Catalog;
+use crate::judge::State;
 
 const VERSION: u8 = 1;
 /// The key id and the MAC. The MAC covers all that follows them, and the store.
 const UNSIGNED: usize = 4 + 16;
-/// Those, then the store's length, the version, the heading, the request and the expiry.
+/// Those, then the store's length, the version, the recipient, the request and the expiry.
 const ENVELOPE: usize = UNSIGNED + 2 + 1 + 1 + 12 + 4;
 /// The largest that `--max-state` can be: a longer store's length would not fit its two bytes.
 pub const MAX_SEALED: usize = 64 << 10;
@@ -31,31 +30,32 @@ thread_local! {
 
 /// Where a state is going. The numbers are part of the format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Heading {
-    ToCallee = 0,
-    ToService = 1,
-    /// To a service that threads state, which will send it on.
-    BackToService = 2,
-    BackToEgress = 3,
+pub enum Recipient {
+    Callee = 0,
+    Service = 1,
+    /// On a response, to a service that will send it on with its next call.
+    ThreadingService = 2,
+    /// On a response, to the egress that made the call.
+    Egress = 3,
 }
 
-impl Heading {
-    const ALL: [Heading; 4] =
-        [Heading::ToCallee, Heading::ToService, Heading::BackToService, Heading::BackToEgress];
+impl Recipient {
+    const ALL: [Recipient; 4] =
+        [Recipient::Callee, Recipient::Service, Recipient::ThreadingService, Recipient::Egress];
 
     pub fn is_downward(self) -> bool {
-        matches!(self, Heading::ToCallee | Heading::ToService)
+        matches!(self, Recipient::Callee | Recipient::Service)
     }
 
     /// The seconds that it is good for on a request. One hop needs room only for skewed clocks.
     fn lifetime(self) -> u32 {
-        if self == Heading::ToCallee { 10 * 60 } else { 60 * 60 }
+        if self == Recipient::Callee { 10 * 60 } else { 60 * 60 }
     }
 }
 
 /// An authentic state.
 pub struct Opened {
-    pub heading: Heading,
+    pub recipient: Recipient,
     pub request: RequestId,
     pub state: State,
     expiry: u32,
@@ -86,8 +86,8 @@ fn seconds(time: SystemTime) -> u32 {
 impl Opened {
     /// Checks that it may come with a request.
     pub fn on_request(self, now: SystemTime) -> Result<Opened, BadState> {
-        match self.heading {
-            Heading::BackToEgress => Err(BadState::Misplaced),
+        match self.recipient {
+            Recipient::Egress => Err(BadState::Misplaced),
             _ if seconds(now) > self.expiry => Err(BadState::Expired),
             _ => Ok(self),
         }
@@ -102,36 +102,32 @@ fn with_scratch<T>(work: impl FnOnce(&mut Vec<u8>, &mut Vec<u8>) -> T) -> T {
     })
 }
 
-fn text_len(bytes: usize) -> usize {
+pub(super) fn text_len(bytes: usize) -> usize {
     (bytes * 4).div_ceil(3)
 }
 
 /// The length of both headers together.
-pub fn sealed_len(state: &State, heading: Heading) -> usize {
+pub fn sealed_len(state: &State, recipient: Recipient) -> usize {
     with_scratch(|main, store| {
-        codec::write(state, heading, main, store);
+        codec::write(state, recipient, main, store);
         text_len(ENVELOPE + main.len()) + text_len(store.len())
     })
 }
 
-/// The length of each header for a call inside one execution of `policy`, with every register in use.
-pub fn usual_len(policy: PolicyRef) -> (usize, usize) {
-    let registers = policy.get().size().registers;
-    let witness = Some(Witness { label: 0, slots: Slots(1), cells: 0 });
-    let track = Track { witness, ..Track::start(policy, Keys::public().sealing) };
-    let state = State { counted: Some(track.name), tracks: [track].into(), ..State::default() };
-    (sealed_len(&state, Heading::ToCallee), text_len(registers * codec::STORED_LEN))
-}
-
 /// Adds the state headers to a message that has none.
-pub fn seal(state: &State, (heading, request): (Heading, RequestId), keys: &Keys, headers: &mut HeaderMap) {
-    let expiry = seconds(SystemTime::now()).saturating_add(heading.lifetime());
+pub fn seal(
+    state: &State,
+    (recipient, request): (Recipient, RequestId),
+    keys: &Keys,
+    headers: &mut HeaderMap,
+) {
+    let expiry = seconds(SystemTime::now()).saturating_add(recipient.lifetime());
     with_scratch(|main, store| {
         main.extend_from_slice(&[0; UNSIGNED + 2]);
-        main.extend_from_slice(&[VERSION, heading as u8]);
+        main.extend_from_slice(&[VERSION, recipient as u8]);
         main.extend_from_slice(&request.0);
         main.extend_from_slice(&expiry.to_le_bytes());
-        codec::write(state, heading, main, store);
+        codec::write(state, recipient, main, store);
         close(main, store, request, keys, headers);
     });
 }
@@ -168,6 +164,14 @@ fn decode(lines: &Lines, out: &mut Vec<u8>) -> Result<(), BadState> {
     lines.value().and_then(|text| BASE64.decode_append(text, out).ok()).ok_or(BadState::Malformed)
 }
 
+/// The request that a state says it was sealed for. Anyone could have written that.
+pub fn claimed_request(sealed: &Sealed) -> Option<RequestId> {
+    with_scratch(|bytes, _| {
+        decode(&sealed.state, bytes).ok()?;
+        Reader(bytes.get(UNSIGNED + 2 + 1 + 1..)?).bytes().map(RequestId)
+    })
+}
+
 /// Nothing but the key id and a length is read before the MAC is checked.
 pub fn open(
     sealed: &Sealed,
@@ -201,7 +205,7 @@ pub fn open(
 fn read(bytes: &[u8], main_len: usize, catalog: &Catalog, keys: &Keys) -> Option<Opened> {
     let (main, store) = bytes.split_at_checked(main_len)?;
     let mut main = Reader(main.get(UNSIGNED + 2..)?);
-    let ([version, heading], request, expiry) =
+    let ([version, recipient], request, expiry) =
         (main.bytes()?, RequestId(main.bytes()?), u32::from_le_bytes(main.bytes()?));
     let state = if version == VERSION {
         codec::read(main, Reader(store), catalog, keys)?
@@ -209,7 +213,7 @@ fn read(bytes: &[u8], main_len: usize, catalog: &Catalog, keys: &Keys) -> Option
         tracing::warn!(version, "state in a format that this release lacks: its executions go unchecked");
         State { foreign: true, ..State::default() }
     };
-    Some(Opened { heading: *Heading::ALL.get(usize::from(heading))?, request, state, expiry })
+    Some(Opened { recipient: *Recipient::ALL.get(usize::from(recipient))?, request, state, expiry })
 }
 
 /// Seals any bytes as the part after the store's length, to reach what lies behind the MAC.

@@ -58,7 +58,8 @@ impl FromRequest {
         headers.retain(|name, line| {
             match name.as_str() {
                 "baggage" | "tracestate" | "uberctx-safenom" | "jaeger-baggage" => has_carrier = true,
-                "traceparent" | "b3" | "x-b3-traceid" | "uber-trace-id" => self.has_id = true,
+                "traceparent" | "b3" | "x-b3-traceid" | "uber-trace-id" | "sentry-trace"
+                | "x-datadog-trace-id" => self.has_id = true,
                 "x-request-id" => (has_carrier, self.has_id) = (true, true),
                 name::STATE => self.sealed.state.take(line),
                 name::STORE => self.sealed.store.take(line),

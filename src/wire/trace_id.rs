@@ -30,7 +30,12 @@ pub fn ids(headers: &HeaderMap) -> Ids {
             |index| line.as_bytes().split(|byte| b"-:%,".contains(byte)).nth(index).and_then(trace_id);
         let id = match name.as_str() {
             "traceparent" => field(1),
-            "b3" | "x-b3-traceid" | "uber-trace-id" => field(0),
+            "b3" | "x-b3-traceid" | "uber-trace-id" | "sentry-trace" => field(0),
+            "x-datadog-trace-id" => line
+                .to_str()
+                .ok()
+                .and_then(|id| id.parse::<u64>().ok())
+                .map(|id| Id::Trace(u128::from(id).to_be_bytes())),
             "x-request-id" if !line.is_empty() => {
                 Some(Id::Request(HASHER.hash_one(line.as_bytes()).to_le_bytes()))
             }
@@ -55,18 +60,37 @@ pub fn first_trace(ids: &[Id]) -> Option<[u8; 16]> {
 pub fn has_valid_traceparent(headers: &HeaderMap) -> bool {
     let mut lines = headers.get_all(TRACEPARENT).into_iter();
     let (Some(line), None) = (lines.next(), lines.next()) else { return false };
-    let is_hex = |field: &[u8], len| {
-        field.len() == len && field.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
-    };
-    let is_id = |field: &[u8], len| is_hex(field, len) && field.iter().any(|&byte| byte != b'0');
     let fields: Vec<&[u8]> = line.as_bytes().splitn(5, |&byte| byte == b'-').collect();
     matches!(fields.as_slice(), [b"00", trace, span, [b'0', b'0'..=b'3']] if is_id(trace, 32) && is_id(span, 16))
+}
+
+/// Whether Sentry takes the request's `sentry-trace`, and so its `baggage` too.
+pub fn has_valid_sentry_trace(headers: &HeaderMap) -> bool {
+    let mut lines = headers.get_all("sentry-trace").into_iter();
+    let (Some(line), None) = (lines.next(), lines.next()) else { return false };
+    let fields: Vec<&[u8]> = line.as_bytes().split(|&byte| byte == b'-').collect();
+    matches!(fields.as_slice(), [trace, span] | [trace, span, b"0" | b"1"] if is_id(trace, 32) && is_id(span, 16))
+}
+
+/// It leaves sampling to the service.
+pub fn new_sentry_trace(headers: &HeaderMap) -> String {
+    format!("{}-{:016x}", hex::encode(kept_or_new_trace(headers)), rand::random::<u64>().max(1))
+}
+
+fn is_id(field: &[u8], len: usize) -> bool {
+    field.len() == len
+        && field.iter().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+        && field.iter().any(|&byte| byte != b'0')
+}
+
+fn kept_or_new_trace(headers: &HeaderMap) -> [u8; 16] {
+    first_trace(&ids(headers)).unwrap_or_else(|| rand::random::<u128>().max(1).to_be_bytes())
 }
 
 /// A `traceparent` in place of one that is missing or not valid. It keeps a trace id and a sampled flag
 /// that can be made out, and is otherwise not sampled.
 pub fn new_traceparent(headers: &HeaderMap) -> String {
-    let trace = first_trace(&ids(headers)).unwrap_or_else(|| rand::random::<u128>().max(1).to_be_bytes());
+    let trace = kept_or_new_trace(headers);
     let flags = headers
         .get(TRACEPARENT)
         .and_then(|line| u8::from_str_radix(line.to_str().ok()?.split('-').nth(3)?, 16).ok());

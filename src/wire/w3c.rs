@@ -6,6 +6,8 @@
 use percent_encoding::percent_decode;
 
 const KEY: &[u8] = b"safenom";
+/// Sentry passes on only the members whose keys begin with this.
+pub const SENTRY_PREFIX: &[u8] = b"sentry-";
 
 /// The rules of one of the two headers.
 pub struct List {
@@ -48,8 +50,9 @@ pub fn own_value(member: &[u8]) -> Option<&[u8]> {
     let (key, value) = split(member)?;
     let key = std::borrow::Cow::from(percent_decode(key));
     let is_padding = |byte: &&u8| !byte.is_ascii_graphic() || **byte == b'+';
+    let letters = key.iter().filter(|byte| !is_padding(byte)).map(u8::to_ascii_lowercase);
     let is_own =
-        key.iter().filter(|byte| !is_padding(byte)).map(u8::to_ascii_lowercase).eq(KEY.iter().copied());
+        letters.clone().eq(KEY.iter().copied()) || letters.eq(SENTRY_PREFIX.iter().chain(KEY).copied());
     is_own.then(|| value.split(|&byte| byte == b';').next().unwrap_or(value).trim_ascii())
 }
 
@@ -86,7 +89,7 @@ fn is_token(text: &[u8]) -> bool {
         && text.iter().all(|byte| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(byte))
 }
 
-fn decodes(text: &[u8]) -> bool {
+pub fn decodes(text: &[u8]) -> bool {
     let is_escape = |after: &[u8]| {
         after.first_chunk::<2>().is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
     };
@@ -102,7 +105,8 @@ fn is_baggage(key: &[u8], rest: &[u8]) -> bool {
     let mut parts = rest.split(|&byte| byte == b';');
     key.len() + rest.len() < MAX_BAGGAGE_MEMBER
         && is_key(key)
-        && parts.next().is_some_and(is_value)
+        // Datadog drops all baggage when one value is empty.
+&& parts.next().is_some_and(|value| is_value(value) && !value.trim_ascii().is_empty())
         && parts.all(|property| {
             split(property).map_or(is_key(property), |(key, value)| is_key(key) && is_value(value))
         })

@@ -129,6 +129,21 @@ impl Apis {
         self.router.find(&self.list, (method, hosts, path), None)
     }
 
+    /// The route with `on` that a request would match if it went to another host.
+    pub fn recognise_on_any_host(&self, method: &str, path: &str) -> Option<Recognised> {
+        self.router.find_on_any_host(&self.list, method, path)
+    }
+
+    /// The host after `on` in the route that recognised the request.
+    pub fn route_host(&self, found: Recognised) -> Option<&str> {
+        self[found.api].routes[found.route as usize].host.as_deref()
+    }
+
+    /// Whether a route of `api` has an `on`.
+    pub fn has_host(&self, api: ApiId) -> bool {
+        self[api].routes.iter().any(|route| route.host.is_some())
+    }
+
     pub fn issuers(&self) -> &[Issuer] {
         &self.issuers
     }

@@ -75,6 +75,13 @@ impl Router {
         Some(Recognised { reading, ..found })
     }
 
+    /// A route with `on` that has this method and path, whatever its host.
+    pub fn find_on_any_host(&self, apis: &[Api], method: &str, path: &str) -> Option<Recognised> {
+        let fits = |entry: &Recognised| rank_of_method(route_of(apis, *entry), method).is_some();
+        let first = |entries: &[Recognised]| entries.iter().copied().find(fits);
+        self.has_hosts.then(|| self.with_host.find(&route::segments(path), &first))?
+    }
+
     fn find_split(
         &self,
         apis: &[Api],
@@ -122,14 +129,18 @@ fn choose(
         .find_map(|routes| chooser.choose(routes.iter().map(|&(_, entry, selector)| (entry, selector))))
 }
 
-fn rank(route: &Route, method: &str, host: &str) -> Option<Rank> {
-    let by_method = match route.method.as_deref() {
-        None => 0,
-        Some("GET") if method.eq_ignore_ascii_case("HEAD") => 1,
+fn rank_of_method(route: &Route, method: &str) -> Option<u8> {
+    match route.method.as_deref() {
+        None => Some(0),
+        Some("GET") if method.eq_ignore_ascii_case("HEAD") => Some(1),
         // Some frameworks take `get` for `GET`.
-        Some(own) if method.eq_ignore_ascii_case(own) => 2,
-        Some(_) => return None,
-    };
+        Some(own) if method.eq_ignore_ascii_case(own) => Some(2),
+        Some(_) => None,
+    }
+}
+
+fn rank(route: &Route, method: &str, host: &str) -> Option<Rank> {
+    let by_method = rank_of_method(route, method)?;
     match &route.host {
         None => Some((by_method, 0)),
         Some(name) => route::host_matches(name, host).then_some((by_method, name.len())),

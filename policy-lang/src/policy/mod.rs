@@ -5,8 +5,10 @@ mod checks;
 mod evidence;
 mod extras;
 mod fingerprint;
+mod gap;
 mod graph;
 mod hashed;
+mod idle;
 mod magnitude;
 mod observation;
 mod plain;
@@ -17,6 +19,7 @@ mod store;
 mod stream;
 
 pub use self::evidence::{Evidence, Orders};
+pub use self::gap::{Runs, Unseen};
 pub use self::graph::{Graph, GraphEdge, GraphNode, Size};
 pub use self::observation::{Cell, Digest, Observation, Slots};
 pub use self::reason::Reason;
@@ -246,6 +249,11 @@ impl Policy {
             .or_else(|| self.expected_steps(fault).next())
             .or(self.checked.when.as_ref().filter(|_| fault.slot.is_some()));
         step.map_or_else(|| self.location(), |step| self.source.locate(step.span.range().start))
+    }
+
+    /// An event with `label`, as in `call Orders`.
+    pub fn describe(&self, label: Label) -> String {
+        self.checked.alphabet.describe(label)
     }
 
     /// The API of the event that `fault` is about. `None` for one that only `over all` makes visible.

@@ -81,10 +81,10 @@ pub enum Note {
 /// Where one execution stands.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Run {
-    transducer: u32,
-    automaton: u32,
+    pub(super) transducer: u32,
+    pub(super) automaton: u32,
     pub(super) store: Store,
-    aborted: bool,
+    pub(super) aborted: bool,
 }
 
 impl Run {
@@ -228,15 +228,7 @@ impl Run {
             self.note_scopes(policy, letter, effect, depth, notes);
         }
 
-        for _ in effect.keep..depth {
-            self.store.close(automaton.states[self.automaton as usize].scopes);
-            self.automaton = automaton.next(self.automaton, Token::Close).ok_or(unexpected)?;
-        }
-        for register in effect.keep..effect.scopes.depth {
-            self.store.open();
-            let token = Token::Open { fresh: effect.scopes.is_fresh(register.into()) };
-            self.automaton = automaton.next(self.automaton, token).ok_or(unexpected)?;
-        }
+        self.change_scopes(policy, effect).ok_or(unexpected)?;
         self.automaton = automaton.next(self.automaton, Token::Letter(letter)).ok_or(unexpected)?;
         for &name in &effect.names {
             let result = self.check_name(name, event, effect.scopes);
@@ -266,6 +258,21 @@ impl Run {
         self.store.prune(&automaton.states[self.automaton as usize]);
         self.transducer = edge.to;
         Ok(effect)
+    }
+
+    #[inline]
+    pub(super) fn change_scopes(&mut self, policy: &Policy, effect: &Effect) -> Option<()> {
+        let automaton = &policy.automaton;
+        for _ in effect.keep..automaton.states[self.automaton as usize].scopes.depth {
+            self.store.close(automaton.states[self.automaton as usize].scopes);
+            self.automaton = automaton.next(self.automaton, Token::Close)?;
+        }
+        for register in effect.keep..effect.scopes.depth {
+            self.store.open();
+            let token = Token::Open { fresh: effect.scopes.is_fresh(register.into()) };
+            self.automaton = automaton.next(self.automaton, token)?;
+        }
+        Some(())
     }
 
     #[inline(never)]

@@ -12,6 +12,7 @@ use super::link::Phase;
 use super::sending::{Sending, Stopped};
 use super::service::Exchange;
 use super::{End, Pair};
+use crate::net::answer::failure_of;
 use crate::net::hop::{self, Survey};
 use crate::net::session::Visit;
 use crate::net::{Body, Close, Failure};
@@ -45,16 +46,15 @@ impl Pair {
             (result, _) => result,
         };
         visit.answered(&result, self.service.lock().exchange.destination);
+        let keeps_connection = |failure| matches!(failure, &(Failure::Refused(..) | Failure::Overloaded(_)));
+        let asked =
+            Asked { persists: asked.persists && failure_of(&result).is_none_or(keeps_connection), ..asked };
         let outgoing = match result {
             Ok(response) => Ok(self.outgoing(response, asked)),
             // Clients send a request again if a kept connection closes on it, but not after a 502.
             Err(Failure::Unanswered(close)) => Err(close),
             Err(Failure::Client) => Err(Close::Orderly),
-            Err(failure) => {
-                let persists =
-                    asked.persists && matches!(failure, Failure::Refused(..) | Failure::Overloaded(_));
-                Ok(self.outgoing(failure.answer().into_response(false), Asked { persists, ..asked }))
-            }
+            Err(failure) => Ok(self.outgoing(failure.answer().into_response(false), asked)),
         };
         async move {
             let (mut sending, then) = match outgoing {

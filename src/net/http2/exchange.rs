@@ -152,7 +152,12 @@ impl Exchange {
         };
         visit.answered(&result, self.destination());
         let (head, body) = match result {
-            Ok(response) => response.into_parts(),
+            Ok(response) => {
+                if response.extensions().get().is_some_and(Failure::is_about_connecting) {
+                    self.pair.share(Fate::Closed);
+                }
+                response.into_parts()
+            }
             Err(failure) => self.stand_in_for(&failure, is_grpc)?.into_parts(),
         };
         let body = Some(body).filter(|body| !is_head && !body.is_end_stream());

@@ -7,6 +7,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::{Opened, Opening, Server};
+use crate::metrics::Occupied;
 use crate::net::dial::Target;
 use crate::net::hosts::Address;
 use crate::net::route::Way;
@@ -60,7 +61,9 @@ impl Server {
         }
 
         // Dialled at once, since the service may be the one to speak first.
+        let dialling = (!is_ingress).then(|| Occupied::new(&opening.session.server.metrics.egress_dialling));
         let service = opening.session.route.dial(&address).await;
+        drop(dialling);
         *opening.session.route.opened.get_mut() = Some(service);
         let protocol = opening.protocol(opening.anything()).await?;
         if let Some(tls) = tls.filter(|_| protocol == Protocol::Tls)

@@ -39,7 +39,7 @@ impl Tunnel {
             splice(client, service).await;
             return None;
         };
-        peer.tunnel = Some(authority);
+        (peer.tunnel, peer.is_proxied) = (Some(authority), matches!(way, Way::Borrowed(_)));
         let mut opening = Opening::new(server, client, peer, way);
         *opening.session.route.opened.get_mut() = Some(Ok(service));
         let protocol = opening.protocol(opening.anything()).await?;

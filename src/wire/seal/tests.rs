@@ -3,11 +3,11 @@ use std::time::Duration;
 use base64::Engine;
 // Another implementation than the one that seals.
 use base64::engine::general_purpose::URL_SAFE_NO_PAD as BASE64;
-use policy_lang::{Cell, Class, Observation, Program, Reason, Run, Side, Value};
+use policy_lang::{Cell, Class, Observation, Program, Reason, Run, Runs, Side, Slots, Value};
 
 use super::*;
+use crate::judge::{Blame, Cause, Execution, Journal, RecordingPlace, Status, Witness};
 use crate::metrics::Metrics;
-use crate::wire::state::{Blame, Journal, Status, Tape};
 use crate::wire::taken::FromResponse;
 
 const POLICY: &str = r#"
@@ -27,22 +27,22 @@ fn keys(digits: &[char]) -> Keys {
 /// One execution that has had `call A(user = "ann")`, and keeps a journal.
 fn started(catalog: &Catalog, keys: &Keys) -> State {
     let policy = catalog.current.policies().next().unwrap();
-    let mut track = Track {
-        execution: [1; 8],
-        journal: Journal::On(Vec::new()),
-        ..Track::start(policy.clone(), keys.sealing.clone())
+    let mut execution = Execution {
+        id: [1; 8],
+        progress: crate::judge::Progress { journal: Journal::On(Vec::new()), ..Default::default() },
+        ..Execution::start(policy.clone(), keys.sealing.clone())
     };
     let label = policy.get().label(Side::Call, catalog.current.program.apis().named("A").ok()).unwrap();
-    let digest = |value: &[u8]| track.key.digest(&track.execution, value);
+    let digest = |value: &[u8]| execution.key.digest(&execution.id, value);
     let call = policy.get().examine((label, true), Slots::ALL, |_| Value::borrowed("ann").into(), digest);
-    track.witness = Some(Witness::of(&call.observation, Slots::ALL));
-    track.step(&call, false).unwrap();
-    State { counted: Some(track.name), tracks: [track].into(), ..State::default() }
+    execution.witness = Some(Witness::of(&call.observation, Slots::ALL));
+    execution.progress.take(policy.get(), &call).unwrap();
+    State { counted: Some(execution.name), executions: [execution].into(), ..State::default() }
 }
 
-fn sealed(state: &State, heading: Heading, keys: &Keys) -> HeaderMap {
+fn sealed(state: &State, recipient: Recipient, keys: &Keys) -> HeaderMap {
     let mut headers = HeaderMap::new();
-    seal(state, (heading, REQUEST), keys, &mut headers);
+    seal(state, (recipient, REQUEST), keys, &mut headers);
     headers
 }
 
@@ -60,7 +60,7 @@ fn open(
 #[test]
 fn no_changed_bit_or_cut_is_accepted() {
     let (catalog, keys) = (catalog(POLICY), keys(&['1']));
-    let headers = sealed(&started(&catalog, &keys), Heading::ToCallee, &keys);
+    let headers = sealed(&started(&catalog, &keys), Recipient::Callee, &keys);
     assert!(open(&headers, false, &catalog, &keys).is_ok());
     for name in [STATE, STORE] {
         let bytes = BASE64.decode(&headers[&name]).unwrap();
@@ -80,14 +80,14 @@ fn no_changed_bit_or_cut_is_accepted() {
 fn all_of_a_state_comes_back() {
     let (catalog, keys) = (catalog(POLICY), keys(&['1']));
     let mut state = started(&catalog, &keys);
-    let label = state.tracks[0].policy.as_ref().unwrap().get().numbered_label(3).unwrap();
+    let label = state.executions[0].policy.as_ref().unwrap().get().numbered_label(3).unwrap();
     let cells = [Cell::Absent, Cell::Unreadable, Cell::Present(Class(300), None)].into_iter().collect();
-    state.tracks[0].journal.push(&Observation { label, ok: false, cells }.into());
-    state.tracks[0].lost = true;
-    state.strays.push(state.tracks[0].name);
+    state.executions[0].progress.journal.push(&Observation { label, ok: false, cells }.into());
+    state.executions[0].progress.doubt = Some(Cause::LateCalls);
+    state.strays.push(state.executions[0].name);
     state.blame =
         Some(Box::new(Blame { policy: "other".into(), reason: Reason::NotFresh, execution: [2; 8] }));
-    state.tape = Some(Box::new(Tape {
+    state.recording = Some(Box::new(RecordingPlace {
         trace: [3; 8],
         key: [4; 4],
         sampled: true,
@@ -96,22 +96,22 @@ fn all_of_a_state_comes_back() {
         lost: true,
     }));
 
-    let headers = sealed(&state, Heading::BackToEgress, &keys);
-    assert_eq!(headers[STATE].len() + headers[STORE].len(), sealed_len(&state, Heading::BackToEgress));
+    let headers = sealed(&state, Recipient::Egress, &keys);
+    assert_eq!(headers[STATE].len() + headers[STORE].len(), sealed_len(&state, Recipient::Egress));
     let opened = open(&headers, false, &catalog, &keys).unwrap();
-    assert_eq!((opened.heading, opened.request), (Heading::BackToEgress, REQUEST));
+    assert_eq!((opened.recipient, opened.request), (Recipient::Egress, REQUEST));
     let facts = |state: &State| {
-        let track = state.tracks[0].clone();
+        let execution = state.executions[0].clone();
         let own = (
-            track.execution,
-            track.status,
-            track.journal,
-            track.witness,
-            track.lost,
-            track.moved,
-            track.refused,
+            execution.id,
+            execution.progress.status,
+            execution.progress.journal,
+            execution.witness,
+            execution.progress.doubt,
+            execution.progress.moved,
+            execution.refused,
         );
-        (own, state.counted, state.strays.clone(), state.blame.clone(), state.tape.clone())
+        (own, state.counted, state.strays.clone(), state.blame.clone(), state.recording.clone())
     };
     assert_eq!(facts(&opened.state), facts(&state));
 }
@@ -120,14 +120,15 @@ fn all_of_a_state_comes_back() {
 fn an_egress_gets_values_back_only_if_they_may_have_changed() {
     let (catalog, keys) = (catalog(POLICY), keys(&['1']));
     let mut own = started(&catalog, &keys);
-    let (before, unmoved) = (own.tracks[0].status.clone(), own.for_child());
-    assert!(sealed(&own, Heading::BackToEgress, &keys).contains_key(STORE));
-    assert!(sealed(&unmoved, Heading::BackToService, &keys).contains_key(STORE));
+    let (before, unmoved) =
+        (own.executions[0].progress.status.clone(), own.for_call(|it| it.progress.for_call()));
+    assert!(sealed(&own, Recipient::Egress, &keys).contains_key(STORE));
+    assert!(sealed(&unmoved, Recipient::ThreadingService, &keys).contains_key(STORE));
 
-    let headers = sealed(&unmoved, Heading::BackToEgress, &keys);
+    let headers = sealed(&unmoved, Recipient::Egress, &keys);
     assert!(!headers.contains_key(STORE));
     own.absorb(open(&headers, false, &catalog, &keys).unwrap().state);
-    assert_eq!(own.tracks[0].status, before);
+    assert_eq!(own.executions[0].progress.status, before);
 }
 
 #[test]
@@ -135,14 +136,14 @@ fn one_policy_takes_at_most_128_bytes_and_24_a_value() {
     let (catalog, keys) =
         (catalog(&POLICY.replace("policy p", &format!("policy {}", "p".repeat(128)))), keys(&['1']));
     let mut state = started(&catalog, &keys);
-    state.tracks[0].witness = Some(Witness { label: u16::MAX, slots: Slots::ALL, cells: 0 });
-    let headers = sealed(&state, Heading::ToCallee, &keys);
+    state.executions[0].witness = Some(Witness { label: u16::MAX, slots: Slots::ALL, cells: 0 });
+    let headers = sealed(&state, Recipient::Callee, &keys);
     // Five more bytes for the largest state numbers and the longest store.
     assert!(text_len(BASE64.decode(&headers[STATE]).unwrap().len() + 5) <= 128 && headers[STORE].len() <= 24);
 
-    (state.tracks[0].status, state.tracks[0].witness) = (Status::Violated, None);
+    (state.executions[0].progress.status, state.executions[0].witness) = (Status::Violated, None);
     state.refuse(&Blame { policy: "p".repeat(128), reason: Reason::NotEqual, execution: [1; 8] });
-    let headers = sealed(&state, Heading::BackToEgress, &keys);
+    let headers = sealed(&state, Recipient::Egress, &keys);
     assert!(headers[STATE].len() <= 128 && !headers.contains_key(STORE));
     assert_eq!(open(&headers, false, &catalog, &keys).unwrap().state.blame, state.blame);
 }
@@ -150,18 +151,18 @@ fn one_policy_takes_at_most_128_bytes_and_24_a_value() {
 #[test]
 fn a_request_takes_only_fresh_state_that_was_meant_for_one() {
     let (catalog, keys) = (catalog(POLICY), keys(&['1']));
-    let refusal = |heading, minutes: i64| {
-        let opened = open(&sealed(&State::default(), heading, &keys), false, &catalog, &keys).unwrap();
+    let refusal = |recipient, minutes: i64| {
+        let opened = open(&sealed(&State::default(), recipient, &keys), false, &catalog, &keys).unwrap();
         let now = SystemTime::UNIX_EPOCH
             + Duration::from_secs(u64::from(seconds(SystemTime::now())).saturating_add_signed(60 * minutes));
         opened.on_request(now).err()
     };
     assert_eq!(
-        [-600, 9, 11].map(|minutes| refusal(Heading::ToCallee, minutes)),
+        [-600, 9, 11].map(|minutes| refusal(Recipient::Callee, minutes)),
         [None, None, Some(BadState::Expired)]
     );
-    assert_eq!([59, 61].map(|minutes| refusal(Heading::ToService, minutes)), [None, Some(BadState::Expired)]);
-    assert_eq!(refusal(Heading::BackToEgress, 0), Some(BadState::Misplaced));
+    assert_eq!([59, 61].map(|minutes| refusal(Recipient::Service, minutes)), [None, Some(BadState::Expired)]);
+    assert_eq!(refusal(Recipient::Egress, 0), Some(BadState::Misplaced));
 }
 
 #[test]
@@ -169,12 +170,14 @@ fn keys_decide_who_is_believed() {
     let catalog = catalog(POLICY);
     let result = |sealer: &Keys, opener: &Keys, from_loopback| {
         let opened = open(
-            &sealed(&started(&catalog, sealer), Heading::ToCallee, sealer),
+            &sealed(&started(&catalog, sealer), Recipient::Callee, sealer),
             from_loopback,
             &catalog,
             opener,
         );
-        opened.map(|opened| opened.state.tracks[0].run().map(Run::values).map(Iterator::count))
+        opened.map(|opened| {
+            opened.state.executions[0].runs().and_then(Runs::only).map(Run::values).map(Iterator::count)
+        })
     };
     assert_eq!(result(&keys(&['1']), &keys(&['2', '1']), false), Ok(Some(1)));
     assert_eq!(result(&keys(&['1']), &keys(&['2']), true), Err(BadState::UnknownKey));
@@ -199,7 +202,7 @@ fn an_unknown_version_passes_only_when_authentic() {
 
     let mut own = started(&catalog, &keys(&['1']));
     own.absorb(opened.state);
-    assert_eq!(own.tracks[0].status, Status::Unchecked);
+    assert_eq!(own.executions[0].progress.status, Status::Unchecked);
 }
 
 /// Each `state.txt` is what a callee got after `call SaveCard(user = "ann", card = "4111")` and `call Seal`.
@@ -212,16 +215,16 @@ fn the_state_of_every_release_opens_and_goes_on() {
         let lines = text.lines().map(|line| line.split_once(": ").unwrap());
         let headers = lines.map(|(name, value)| (name.parse().unwrap(), value.parse().unwrap())).collect();
         let opened = open(&headers, false, &catalog, &keys).unwrap();
-        assert!(opened.heading == Heading::ToCallee && opened.state.tape.is_some());
+        assert!(opened.recipient == Recipient::Callee && opened.state.recording.is_some());
         for (sealed, expected) in [("v1:9f3a", None), ("4111", Some(Reason::NotFresh))] {
-            let mut track = opened.state.tracks[0].clone();
-            let policy = track.policy.clone().unwrap();
+            let mut execution = opened.state.executions[0].clone();
+            let policy = execution.policy.clone().unwrap();
             let label =
                 policy.get().label(Side::Ret, catalog.current.program.apis().named("Seal").ok()).unwrap();
-            let digest = |value: &[u8]| track.key.digest(&track.execution, value);
+            let digest = |value: &[u8]| execution.key.digest(&execution.id, value);
             let ret =
                 policy.get().examine((label, true), Slots::ALL, |_| Value::borrowed(sealed).into(), digest);
-            assert_eq!(track.step(&ret, false).err().map(|fault| fault.reason), expected);
+            assert_eq!(execution.progress.take(policy.get(), &ret).err().map(|fault| fault.reason), expected);
         }
     }
 }
@@ -232,7 +235,7 @@ fn few_states_go_into_the_header_table_of_http2() {
     let state = started(&catalog, &keys);
     let is_indexed = |byte: &u8| {
         let mut headers = HeaderMap::new();
-        seal(&state, (Heading::ToCallee, RequestId([*byte; 12])), &keys, &mut headers);
+        seal(&state, (Recipient::Callee, RequestId([*byte; 12])), &keys, &mut headers);
         headers.values().any(|value| !value.is_sensitive())
     };
     assert_eq!((0..=255).filter(is_indexed).count(), 256 / 32);

@@ -5,28 +5,29 @@
 
 use std::sync::Arc;
 
-use http::HeaderMap;
+use http::{HeaderMap, Request};
 use parking_lot::Mutex;
 use policy_lang::{Api, Content, Recognised, Side};
 use serde_json::{Map, json};
 
 use super::Monitor;
-use super::reading::{Message, Parsed};
-use super::violation::Site;
+use super::checkpoint::Checkpoint;
+use super::reading::{HttpMessage, Parsed};
 use crate::catalog::Rules;
-use crate::extract::Head;
 use crate::extract::recorded::RecordedFields;
+use crate::judge::{Admission, Checked, ExecutionId, Message, RecordingPlace, State};
 use crate::net::Body;
+use crate::net::answer::is_grpc;
 use crate::wire::keys::Key;
-use crate::wire::state::{ExecutionId, State, Tape};
+use crate::wire::seal::Recipient;
 
 type Keys = Map<String, serde_json::Value>;
 
 /// One request of a tree.
 pub struct Span {
-    own: Tape,
+    own: RecordingPlace,
     /// The caller's place, with this call counted.
-    outer: Option<Box<Tape>>,
+    outer: Option<Box<RecordingPlace>>,
     /// `None` when this sidecar writes nothing of it, and once an event is out of its hands.
     call: Option<Arc<Mutex<Entry>>>,
     ret: Option<Arc<Mutex<Entry>>>,
@@ -46,30 +47,74 @@ struct Entry {
 }
 
 /// What is known of a call besides its message.
-pub struct Circumstances<'c> {
+struct Circumstances {
     /// The ids that log lines may name it by.
-    pub executions: Vec<ExecutionId>,
+    executions: Vec<ExecutionId>,
     /// How many calls back each sibling is that was in flight when it began.
-    pub beside: &'c [u64],
-    pub after_refusal: bool,
+    beside: Vec<u64>,
+    after_refusal: bool,
+}
+
+/// A return whose line is written when this is dropped, since the callee's late calls may yet change it.
+pub struct RecordedReturn(Arc<Mutex<Entry>>);
+
+impl RecordedReturn {
+    /// `place` is the call's own, as the sequel gives it.
+    pub fn amend(self, place: Option<&RecordingPlace>) {
+        let keys = &mut self.0.lock().keys;
+        keys.extend(place.map(|place| ("children".to_owned(), json!(place.children))));
+        keys.extend(place.is_none_or(|place| place.lost).then(|| ("lost".to_owned(), json!(true))));
+    }
+}
+
+impl Checkpoint {
+    /// Steps the executions by a request's call, and records it. See [`Circumstances`] for `beside`.
+    pub fn check_call(
+        &self,
+        checked: &mut Checked,
+        admission: Admission,
+        (request, body): (&mut Request<Body>, Option<&Parsed>),
+        beside: Vec<u64>,
+    ) -> Option<Box<Span>> {
+        let mut span = Span::new(self, &checked.state, admission.was_counted);
+        let (after_refusal, message) = (checked.state.blame.is_some(), HttpMessage::call(request, body));
+        let strays =
+            admission.step(checked, &message, (&self.monitor.keys.load().sealing, self.direction), self);
+        if let Some(span) = &mut span {
+            let executions = checked.started().chain(strays).collect();
+            span.enter(&mut checked.state, &message, Circumstances { executions, beside, after_refusal });
+            let (mut body, is_grpc) =
+                (std::mem::take(request.body_mut()), self.subject.is_grpc() && is_grpc(request.headers()));
+            span.watch(Side::Call, request.headers(), &mut body, is_grpc);
+            *request.body_mut() = body;
+        }
+        if checked.refusal.is_none() {
+            checked.refusal = self.fit(&mut checked.state, Recipient::Callee);
+        }
+        if let Some(blame) = &checked.refusal {
+            checked.state.refuse(blame);
+        }
+        span
+    }
 }
 
 impl Span {
     /// `None` when the request has no place, or has got it from the caller's sidecar.
-    pub fn new(site: &Site, state: &State, was_counted: bool) -> Option<Box<Span>> {
-        let (monitor, recorder) = (&site.monitor, site.monitor.recorder.as_ref());
-        let (trace, key, sampled) = match (&state.tape, recorder) {
-            (Some(tape), _) if tape.sampled && !was_counted => (tape.trace, tape.key, true),
-            (None, Some(recorder)) if site.found.is_some() => {
+    fn new(checkpoint: &Checkpoint, state: &State, was_counted: bool) -> Option<Box<Span>> {
+        let (monitor, recorder) = (&checkpoint.monitor, checkpoint.monitor.recorder.as_ref());
+        let subject = &checkpoint.subject;
+        let (trace, key, sampled) = match (&state.recording, recorder) {
+            (Some(place), _) if place.sampled && !was_counted => (place.trace, place.key, true),
+            (None, Some(recorder)) if subject.found.is_some() => {
                 (rand::random(), monitor.keys.load().sealing.id, recorder.samples())
             }
             _ => return None,
         };
-        let own = Tape { trace, key, sampled, span: rand::random(), children: 0, lost: false };
+        let own = RecordingPlace { trace, key, sampled, span: rand::random(), children: 0, lost: false };
         let key = recorder.filter(|_| sampled).and_then(|_| monitor.keys.load().find(key).cloned());
         let entry = |side: Side| {
             let (monitor, rules, found, key) =
-                (monitor.clone(), site.rules.clone(), site.found, key.clone()?);
+                (monitor.clone(), subject.rules.clone(), subject.found, key.clone()?);
             let named = [
                 ("trace".into(), hex::encode(trace)),
                 (side.to_string(), rules.api_name(found).into()),
@@ -93,8 +138,8 @@ impl Span {
 
     /// Takes the call's place in `state`.
     #[cold]
-    pub fn enter(&mut self, state: &mut State, head: Head, facts: Circumstances) {
-        self.outer = state.tape.replace(Box::new(self.own.clone()));
+    fn enter(&mut self, state: &mut State, head: &dyn Message, facts: Circumstances) {
+        self.outer = state.recording.replace(Box::new(self.own.clone()));
         let place = self.outer.as_mut().map(|outer| {
             outer.children = outer.children.saturating_add(1);
             (hex::encode(outer.span), outer.children - 1)
@@ -113,9 +158,18 @@ impl Span {
         );
     }
 
+    /// The caller's place, with this call counted.
+    pub fn outer_place(&self) -> Option<Box<RecordingPlace>> {
+        self.outer.clone()
+    }
+
+    pub fn watch_reply(&mut self, headers: &HeaderMap, body: &mut Body, is_grpc: bool) {
+        self.watch(Side::Ret, headers, body, is_grpc);
+    }
+
     /// Reads the fields of `body` as it goes by. `is_grpc` when it is made of gRPC messages.
     #[cold]
-    pub fn watch(&mut self, side: Side, headers: &HeaderMap, body: &mut Body, is_grpc: bool) {
+    fn watch(&mut self, side: Side, headers: &HeaderMap, body: &mut Body, is_grpc: bool) {
         let Some(shared) = (if side == Side::Call { self.call.take() } else { self.ret.clone() }) else {
             return;
         };
@@ -141,9 +195,9 @@ impl Span {
 
     /// Takes the return, if there was one to see, and goes back to the caller's place.
     #[cold]
-    pub fn leave(mut self, state: &mut State, head: Option<Head>) {
-        let own = std::mem::replace(&mut state.tape, self.outer.take());
-        let Some(ret) = &self.ret else { return };
+    pub fn leave(mut self, state: &mut State, head: Option<&dyn Message>) -> Option<RecordedReturn> {
+        let own = std::mem::replace(&mut state.recording, self.outer.take());
+        let ret = self.ret?;
         ret.lock().add_head(
             head,
             [
@@ -152,18 +206,22 @@ impl Span {
                 ("after_refusal", state.blame.is_some().then_some(json!(true))),
             ],
         );
+        Some(RecordedReturn(ret))
     }
 }
 
 impl Entry {
-    fn add_head<const N: usize>(&mut self, head: Option<Head>, keys: [(&str, Option<serde_json::Value>); N]) {
+    fn add_head<const N: usize>(
+        &mut self,
+        head: Option<&dyn Message>,
+        keys: [(&str, Option<serde_json::Value>); N],
+    ) {
         self.keys.extend(keys.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))));
         let (Some(head), rules, found) = (head, self.rules.clone(), self.found) else { return };
         if found.is_none() && self.side == Side::Ret {
-            self.fields.add_public("ok", head.ok().to_string().as_bytes());
+            self.fields.add_public("ok", head.is_ok().to_string().as_bytes());
         }
-        let body = Parsed::default();
-        self.add_fields(false, |place| Message { head, body: &body }.value((&rules, found), place));
+        self.add_fields(false, |place| head.field(&rules, found, place));
     }
 
     fn add_fields<'v>(&mut self, in_body: bool, value: impl Fn(usize) -> Content<'v>) {
