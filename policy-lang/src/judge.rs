@@ -74,10 +74,7 @@ impl<'p> Judge<'p> {
         let undecided = self.judge_undecided(event);
         let findings = program.watching(event.api).iter().filter_map(|&place| {
             let policy = &program.policies()[place];
-            let read = |field: usize| event.content(field);
-            let seen =
-                policy.examine((policy.label(event.side, event.api)?, event.ok), Slots::ALL, read, digest);
-            let finding = self.judge(place, policy, &seen, siblings.as_mut())?;
+            let finding = self.judge(place, policy, &event.evidence(policy)?, siblings.as_mut())?;
             let is_news = self.explains || finding.fault.is_some() || finding.is_unjudged;
             (is_news && undecided.iter().all(|earlier| earlier.policy != place)).then_some(finding)
         });
@@ -150,6 +147,14 @@ impl<'p> Judge<'p> {
             self.live.remove(&place);
         }
         Some(finding)
+    }
+}
+
+impl Event {
+    /// All that `policy` can make of it. `None` when it does not see the event.
+    pub fn evidence(&self, policy: &Policy) -> Option<Evidence> {
+        let label = policy.label(self.side, self.api)?;
+        Some(policy.examine((label, self.ok), Slots::ALL, |field| self.content(field), digest))
     }
 }
 

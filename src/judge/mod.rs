@@ -32,6 +32,7 @@ pub use self::checked::{Checked, Concluded, Ending};
 pub use self::journal::Journal;
 pub use self::message::{FailedReturn, Message, PolicyView, Subject};
 pub use self::open_reply::ReplyEnd;
+pub use self::order::{Conflict, Siblings};
 pub use self::progress::{Progress, Status};
 pub use self::served::{Outlook, Served};
 pub use self::state::{Blame, Context, Execution, ExecutionId, RecordingPlace, State, Witness};

@@ -1,6 +1,6 @@
 //! How far one execution has come, and how much of the way there is known.
 
-use policy_lang::{Evidence, Fault, Label, Outcome, Policy, Runs, Slots, Unseen};
+use policy_lang::{Additions, Evidence, Fault, Label, Outcome, Policy, Runs, Slots, Unseen};
 
 use super::journal::Journal;
 use super::verdict::Cause;
@@ -57,6 +57,17 @@ impl Progress {
 
     pub fn take(&mut self, policy: &Policy, event: &Evidence) -> Result<(), Fault> {
         self.note(event).map_or(Ok(()), |runs| runs.take(policy, event))
+    }
+
+    /// Takes a call that sees what its siblings `in_flight` have added to sets, and gives what it adds itself.
+    pub fn take_call(
+        &mut self,
+        policy: &Policy,
+        call: &Evidence,
+        in_flight: &[&Additions],
+    ) -> Result<Option<Additions>, Fault> {
+        let Some(runs) = self.note(call) else { return Ok(None) };
+        runs.step_each(|run| run.begin_call(policy, call, in_flight.iter().copied()))
     }
 
     /// Takes the return that ends the execution.

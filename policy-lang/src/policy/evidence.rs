@@ -149,7 +149,7 @@ impl Evidence {
     }
 
     /// Whether a recording says too little about one of `slots`.
-    pub(crate) fn is_unrecorded(&self, slots: Slots) -> bool {
+    pub fn is_unrecorded(&self, slots: Slots) -> bool {
         self.details
             .iter()
             .any(|(slot, detail)| *detail == Detail::Unrecorded && slots.has(usize::from(*slot)))

@@ -17,7 +17,6 @@ pub struct Fault {
     pub(super) label: Label,
     pub(super) state: Option<u32>,
     pub(super) slot: Option<usize>,
-    /// It is no violation after all: a recording says too little to judge the event.
     pub(crate) is_unrecorded: bool,
 }
 
@@ -25,6 +24,11 @@ impl Fault {
     /// A violation at an event with `label` that no step of the pattern is to blame for.
     pub fn outside(reason: Reason, label: Label) -> Fault {
         Fault { reason, label, state: None, slot: None, is_unrecorded: false }
+    }
+
+    /// Whether it is no violation after all, because a recording says too little about the event.
+    pub fn is_unrecorded(&self) -> bool {
+        self.is_unrecorded
     }
 
     /// Whether it is about a call or a return.

@@ -116,8 +116,8 @@ impl Trace<'_> {
         }
         self.executions = std::mem::take(&mut spans.executions);
         let steps = spans.into_steps().and_then(|mut steps| {
-            let overlaps =
-                overlap::violations(&steps, self.program).ok_or("it has too many calls in parallel")?;
+            let overlaps = overlap::violations(&steps, self.program)
+                .ok_or("it has calls in parallel, and more than 200 inside each other")?;
             overlaps.into_iter().for_each(|(index, faults)| steps[index].overlap_faults = faults);
             Ok(steps)
         });

@@ -1,29 +1,40 @@
 //! Repeats the check that a sidecar makes when a call begins: against only the siblings that have returned.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
-use policy_lang::{Fault, Finding, InFlight, Judge, Program, Side};
+use policy_lang::{Additions, Entry, Fault, Judge, Policy, Program, Reason, Side};
 
 use super::Step;
+use crate::judge::{CallId, Conflict, Progress, Siblings, Status};
 
-/// Events that the check of one trace may step, since it goes over some many times.
-const MAX_WORK: usize = 5_000_000;
 const MAX_DEPTH: usize = 200;
 
 /// By the index of its event: the policies that a call violates only because a sibling was in flight.
 pub type Overlaps = BTreeMap<usize, Vec<(usize, Fault)>>;
 
-struct Search<'s> {
+/// The way of one policy through a tree.
+struct Walk<'s> {
+    policy: &'s Policy,
     steps: &'s [Step],
     /// For each call, the index after its return.
-    ends: Vec<usize>,
-    /// By policy.
-    found: BTreeMap<usize, (usize, Fault)>,
-    work: usize,
+    ends: &'s [usize],
 }
 
-/// `steps` are one whole tree. `None` when it is too large to check.
+/// A call after its return, and what it added to sets when it began.
+struct Walked {
+    progress: Progress,
+    added: Option<Additions>,
+}
+
+/// Why a walk has ended early.
+enum Stop {
+    Violation(usize, Fault),
+    /// What it came to shows in start order too, or the recording cannot tell.
+    Otherwise,
+    TooDeep,
+}
+
+/// `steps` are one whole tree. `None` when it is too deep to check.
 pub fn violations(steps: &[Step], program: &Program) -> Option<Overlaps> {
     let mut overlaps = Overlaps::new();
     if steps.iter().all(|step| step.beside.is_empty()) {
@@ -36,80 +47,101 @@ pub fn violations(steps: &[Step], program: &Program) -> Option<Overlaps> {
             Side::Ret => ends[open.pop()?] = index + 1,
         }
     }
-    let mut search = Search { steps, ends, found: BTreeMap::new(), work: 0 };
-    search.subtree(0, &mut Judge::new(program), &[], 0)?;
     // An execution has one violation, and the one in start order goes first.
-    let mut in_order = Judge::new(program);
-    steps
-        .iter()
-        .flat_map(|step| in_order.push(&step.event))
-        .for_each(|finding| _ = search.found.remove(&finding.policy));
-    search
-        .found
-        .into_iter()
-        .for_each(|(policy, (index, fault))| overlaps.entry(index).or_default().push((policy, fault)));
+    let mut judge = Judge::new(program);
+    let in_order: Vec<_> =
+        steps.iter().flat_map(|step| judge.push(&step.event)).map(|finding| finding.policy).collect();
+    for (place, policy) in
+        program.policies().iter().enumerate().filter(|(place, _)| !in_order.contains(place))
+    {
+        match (Walk { policy, steps, ends: &ends }).all_executions() {
+            Err(Stop::Violation(index, fault)) => overlaps.entry(index).or_default().push((place, fault)),
+            Err(Stop::TooDeep) => return None,
+            Ok(()) | Err(Stop::Otherwise) => {}
+        }
+    }
     Some(overlaps)
 }
 
-/// A call whose subtree has been checked.
-struct Sibling<'p> {
-    call: usize,
-    /// The judge as it was before it.
-    before: Judge<'p>,
-    added: InFlight,
-}
-
-impl Search<'_> {
-    /// Steps over events that are checked elsewhere.
-    fn pass(&mut self, judge: &mut Judge, events: Range<usize>) -> Option<()> {
-        self.work += events.len();
-        events.for_each(|index| drop(judge.push(&self.steps[index].event)));
-        (self.work <= MAX_WORK).then_some(())
-    }
-
-    fn note(&mut self, index: usize, findings: Vec<Finding>) {
-        self.work += 1;
-        for finding in findings.into_iter().filter(|_| !self.steps[index].after_refusal) {
-            if let Some(fault) = finding.fault {
-                self.found.entry(finding.policy).or_insert((index, fault));
+impl Walk<'_> {
+    fn all_executions(&self) -> Result<(), Stop> {
+        let mut index = 0;
+        while let Some(step) = self.steps.get(index) {
+            let call = step.event.evidence(self.policy).filter(|_| step.event.side == Side::Call);
+            if call.is_some_and(|call| self.policy.entry(&call.observation) == Ok(Entry::Starts)) {
+                match self.subtree(index, Progress::default(), &[], 0) {
+                    Ok(_) | Err(Stop::Otherwise) => index = self.ends[index],
+                    Err(stop) => return Err(stop),
+                }
+            } else {
+                index += 1;
             }
         }
+        Ok(())
     }
 
-    /// Steps `judge` through the subtree of `call`, checking each child from where it really began.
+    fn take(
+        &self,
+        index: usize,
+        progress: &mut Progress,
+        beside: &[&Additions],
+    ) -> Result<Option<Additions>, Stop> {
+        let step = &self.steps[index];
+        let Some(event) = step.event.evidence(self.policy) else { return Ok(None) };
+        if progress.runs().is_none_or(|runs| event.is_unrecorded(runs.needs(self.policy, event.label()))) {
+            return Err(Stop::Otherwise);
+        }
+        let taken = match step.event.side {
+            Side::Call => progress.take_call(self.policy, &event, beside),
+            Side::Ret => progress.take(self.policy, &event).map(|()| None),
+        };
+        taken.map_err(|fault| match step.after_refusal || fault.is_unrecorded() {
+            true => Stop::Otherwise,
+            false => Stop::Violation(index, fault),
+        })
+    }
+
+    /// Takes `call`, its own calls as they overlapped, and its return.
     fn subtree(
-        &mut self,
+        &self,
         call: usize,
-        judge: &mut Judge,
-        in_flight: &[&InFlight],
+        mut progress: Progress,
+        beside: &[&Additions],
         depth: usize,
-    ) -> Option<InFlight> {
-        (depth < MAX_DEPTH && self.work <= MAX_WORK).then_some(())?;
-        let (findings, added) = judge.begin(&self.steps[call].event, in_flight);
-        self.note(call, findings);
-        let (mut earlier, mut child) = (Vec::<Sibling>::new(), call + 1);
-        while child + 1 < self.ends[call] {
-            let (beside, before) = (&self.steps[child].beside, judge.clone());
-            let oldest = beside.iter().max().and_then(|&oldest| earlier.len().checked_sub(oldest as usize));
-            let added = match oldest.filter(|&oldest| oldest < earlier.len()) {
-                None => self.subtree(child, judge, &[], depth + 1)?,
-                Some(oldest) => {
-                    let (mut view, mut in_flight) = (earlier[oldest].before.clone(), Vec::new());
-                    for (place, sibling) in earlier.iter().enumerate().skip(oldest) {
-                        if beside.contains(&((earlier.len() - place) as u64)) {
-                            in_flight.push(&sibling.added);
-                        } else {
-                            self.pass(&mut view, sibling.call..self.ends[sibling.call])?;
-                        }
-                    }
-                    self.pass(judge, child..self.ends[child])?;
-                    self.subtree(child, &mut view, &in_flight, depth + 1)?
-                }
-            };
-            earlier.push(Sibling { call: child, before, added });
+    ) -> Result<Walked, Stop> {
+        if depth == MAX_DEPTH {
+            return Err(Stop::TooDeep);
+        }
+        let added = self.take(call, &mut progress, beside)?;
+        let (mut siblings, mut in_flight) = (Siblings::default(), Vec::<(CallId, Walked)>::new());
+        let (mut child, ret) = (call + 1, self.ends[call] - 1);
+        for number in 1.. {
+            let has_returned =
+                |(id, _): &mut (CallId, _)| !self.steps[child].beside.contains(&(number - id.number));
+            for (id, returned) in in_flight.extract_if(.., has_returned) {
+                siblings
+                    .end(self.policy, (id, returned.progress), None, &mut progress)
+                    .map_err(|conflict| self.stop_at(child, &conflict))?;
+            }
+            if child == ret || progress.status == Status::Unchecked {
+                break;
+            }
+            let id = CallId { number, lost_after: 0 };
+            let beside: Vec<_> = in_flight.iter().filter_map(|(_, sibling)| sibling.added.as_ref()).collect();
+            let walked = self.subtree(child, siblings.begin(id, &progress), &beside, depth + 1)?;
+            in_flight.push((id, walked));
             child = self.ends[child];
         }
-        self.note(child, judge.push(&self.steps[child].event));
-        Some(added)
+        self.take(ret, &mut progress, &[])?;
+        Ok(Walked { progress, added })
+    }
+
+    fn stop_at(&self, index: usize, conflict: &Conflict) -> Stop {
+        match (conflict, self.steps[index].event.evidence(self.policy)) {
+            (Conflict::PastLimit, Some(event)) => {
+                Stop::Violation(index, Fault::outside(Reason::LimitExceeded, event.label()))
+            }
+            _ => Stop::Otherwise,
+        }
     }
 }
