@@ -109,7 +109,8 @@ impl Capturer {
         result.map(|()| bytes)
     }
 
-    /// Reads a response's body until its end, a limit, or the end of `patience`. `body` then gives all of it.
+    /// Reads a response's body until its end, a limit, or the end of `patience`. `body` then gives all of it,
+    /// and its failure if it had one.
     pub async fn read_ahead(&self, body: &mut Body, patience: impl Future) -> Result<(), Failure> {
         let mut read = Read::default();
         let result = tokio::select! {
@@ -117,8 +118,12 @@ impl Capturer {
             result = self.fill(&mut read, body, Sender::Service, |read| read.len() > self.limit) => result,
             _ = patience => Ok(()),
         };
+        let failure = result.err().filter(|failure| !matches!(failure, Failure::Overloaded(_)));
+        if let Some(failure) = &failure {
+            *body = Body::failed(failure.clone());
+        }
         read.put_back(body);
-        if matches!(result, Err(Failure::Overloaded(_))) { Ok(()) } else { result }
+        failure.map_or(Ok(()), Err)
     }
 
     async fn fill(

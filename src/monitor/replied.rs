@@ -146,7 +146,7 @@ impl Returning for Calling {
                 Ok(None) if is_last => served.take_back(*id, Returned::Nothing),
                 Ok(None) => {}
                 Err(cause) => {
-                    drop(served.check_call(*id, |call| call.got_bad_state(&cause.to_string(), checkpoint)))
+                    served.check_call(*id, |call| call.got_bad_state(&cause.to_string(), checkpoint));
                 }
             }
         });

@@ -18,6 +18,8 @@ use crate::net::{Body, Failure};
 
 const KEEP_ALIVE: HeaderName = HeaderName::from_static("keep-alive");
 const LENGTH_PREFIX: &str = "safenom-length=";
+/// For a body that ends when its connection does.
+const NO_LENGTH: &str = "safenom-length=none";
 
 /// How long a head waits for the end of its body, in the hope that one state will do. Most servers write the two
 /// apart but at once. A body with no length is more often a real stream, which should not be kept waiting.
@@ -34,7 +36,12 @@ pub fn make_room_for_trailers(head: &mut response::Parts) {
         head.version = Version::HTTP_11;
         headers.insert(CONNECTION, HeaderValue::from_static("close"));
     }
-    headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    if ends_by_closing {
+        headers.append(KEEP_ALIVE, HeaderValue::from_static(NO_LENGTH));
+    }
+    if !headers.contains_key(TRANSFER_ENCODING) {
+        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
     if let Some(Ok(note)) =
         length.map(|it| HeaderValue::from_bytes(&[LENGTH_PREFIX.as_bytes(), it.as_bytes()].concat()))
     {
@@ -45,6 +52,9 @@ pub fn make_room_for_trailers(head: &mut response::Parts) {
 /// The inverse of [`make_room_for_trailers`]. The body keeps its trailers.
 #[cold]
 pub fn restore_length(headers: &mut HeaderMap, body: &mut Body) {
+    if headers.get_all(KEEP_ALIVE).iter().any(|line| line == NO_LENGTH) {
+        return headers.retain(|name, _| ![TRANSFER_ENCODING, CONNECTION, KEEP_ALIVE].contains(name));
+    }
     let length_in = |line: &HeaderValue| line.to_str().ok()?.strip_prefix(LENGTH_PREFIX)?.parse::<u64>().ok();
     let Some(length) = headers.get_all(KEEP_ALIVE).iter().find_map(length_in) else { return };
     headers

@@ -170,7 +170,8 @@ impl Serving {
             Outlook::Fits | Outlook::MendableUnblocked
                 if self.sends_state() && monitor.settings.has_egress =>
             {
-                monitor.capturer.read_ahead(body, sleep(sequel::patience_for(&head.headers))).await?;
+                // If the body breaks off, the client should see just that.
+                let _ = monitor.capturer.read_ahead(body, sleep(sequel::patience_for(&head.headers))).await;
             }
             _ => {}
         }

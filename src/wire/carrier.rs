@@ -27,6 +27,8 @@ pub enum Carrier {
     XRequestId,
     /// A member of `baggage` that Sentry passes on, and a `sentry-trace` where there is none
     Sentry,
+    /// The same as `jaeger`, and an `uber-trace-id` where there is none
+    UberTraceId,
 }
 
 /// What a request carried.
@@ -130,8 +132,9 @@ pub fn put(headers: &mut HeaderMap, handle: RequestId, carriers: &[Carrier]) -> 
         headers.remove(TRACEPARENT);
         add_unique(headers, TRACEPARENT, traceparent.as_bytes(), handle);
     }
-    if carriers.contains(&Carrier::Jaeger) {
-        jaeger::make_safe(headers);
+    let needs_id = carriers.contains(&Carrier::UberTraceId);
+    if needs_id || carriers.contains(&Carrier::Jaeger) {
+        jaeger::make_safe(headers, needs_id);
         add_unique(headers, JAEGER, &digits, handle);
         // Jaeger's clients read `uberctx-` beside a trace id, and this list without one.
         if !headers.contains_key(jaeger::TRACE_ID) {

@@ -23,20 +23,20 @@ fn is_valid(line: &HeaderValue) -> bool {
     )
 }
 
-/// Removes what would make a library drop the handle. A request that asks to be traced still is.
-pub fn make_safe(headers: &mut HeaderMap) {
-    let mut ids = headers.get_all(TRACE_ID).into_iter();
-    let (first, has_more) = (ids.next().filter(|line| is_valid(line)).cloned(), ids.next().is_some());
-    if first.is_none() || has_more {
-        headers.remove(TRACE_ID);
-        headers.extend(first.map(|line| (TRACE_ID, line)));
-    }
-    // With this header alone, some libraries start a new trace that has no baggage.
-    if headers.contains_key(DEBUG_ID) && !headers.contains_key(TRACE_ID) {
-        let id = rand::random::<u64>().max(1);
-        headers.extend(
-            HeaderValue::try_from(format!("{id:016x}:{id:016x}:0:3")).ok().map(|line| (TRACE_ID, line)),
-        );
+fn new_id(is_debug: bool) -> Option<HeaderValue> {
+    let id = rand::random::<u64>().max(1);
+    HeaderValue::try_from(format!("{id:016x}:{id:016x}:0:{}", if is_debug { 3 } else { 0 })).ok()
+}
+
+/// Replaces what would make a library drop the handle. With `needs_id`, that includes the lack of a trace id.
+pub fn make_safe(headers: &mut HeaderMap, needs_id: bool) {
+    // With a debug id alone, some libraries start a new trace that has no baggage.
+    let (first, is_debug) = (headers.get(TRACE_ID), headers.contains_key(DEBUG_ID));
+    if first.is_some() || needs_id || is_debug {
+        let id = first.filter(|line| is_valid(line)).cloned().or_else(|| new_id(is_debug));
+        if let Some(id) = id {
+            headers.insert(TRACE_ID, id);
+        }
     }
     let (mut items, mut bytes) = (0, 0);
     headers.retain(|name, line| {
@@ -58,7 +58,7 @@ mod tests {
     fn left(lines: &[(&'static str, &'static str)]) -> Vec<(String, String)> {
         let mut headers =
             lines.iter().map(|&(name, line)| (name.parse().unwrap(), line.parse().unwrap())).collect();
-        make_safe(&mut headers);
+        make_safe(&mut headers, false);
         headers.iter().map(|(name, line)| (name.to_string(), line.to_str().unwrap().to_owned())).collect()
     }
 
@@ -74,7 +74,11 @@ mod tests {
         for bad in
             ["x", "", "0:0:0:0", "a1:0:0:1", "a1:b2:0", "a1:b2:0:1:2", "a1:b2::1", "a1:b2:0:f", "a1:b2:0:999"]
         {
-            assert_eq!(left(&[("uber-trace-id", bad), ("uberctx-a", "%zz")]), [], "{bad}");
+            let left = left(&[("uber-trace-id", bad), ("uberctx-a", "%zz")]);
+            assert!(
+                matches!(&left[..], [(_, id)] if id != bad && is_valid(&id.parse().unwrap())),
+                "{left:?}"
+            );
         }
     }
 }

@@ -142,7 +142,7 @@ mod tests {
     #[test]
     fn only_valid_members_follow_ours() {
         let baggage = r#"a = 1;p;q=2, broken, b="x", c=%zz, d=%ff, e=%C3%A9,, f=a b, g=, =h, i=1;"#;
-        assert_eq!(added(&BAGGAGE, baggage), "safenom=1,a = 1;p;q=2,e=%C3%A9,g=");
+        assert_eq!(added(&BAGGAGE, baggage), "safenom=1,a = 1;p;q=2,e=%C3%A9");
         assert_eq!(added(&TRACESTATE, "a=1, B=2,a=3,1t@sys=x y,c=,d=e=f,1x=2"), "safenom=1,a=1,1t@sys=x y");
     }
 

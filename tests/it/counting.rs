@@ -119,7 +119,7 @@ fn an_orphan_is_counted_once_and_strict_blocks_it() {
         let mut client = Connection::to(address);
         client.send(&request);
         let pending = db.next();
-        assert_eq!(pending.request.headers.len(), 2, "{:?}", pending.request);
+        assert_eq!(pending.request.header("x-safenom-state"), None);
         assert_eq!(finish((client, pending)), "200");
     }
     assert_eq!([&caller, &callee].map(|sidecar| sidecar.metric("orphan_calls_total", &["Read"])), [1, 1]);

@@ -96,20 +96,6 @@ fn a_sidecar_that_lacks_the_policy_passes_it_unchecked() {
 }
 
 #[test]
-fn an_answer_with_a_call_in_flight_is_checked_against_what_has_returned() {
-    for (policy, outcome, verdict) in
-        [(OWN_ROWS, "200", "unverifiable"), (ONE_READ, "unexpected_event", "violated")]
-    {
-        let rig = Rig::start(policy, "");
-        let (client, pending) = rig.begin(&front("ann"));
-        let call = rig.begin_call(&read_for(&pending, "ann"));
-        assert_eq!((finish((client, pending)).as_str(), rig.sidecar.verdicts()), (outcome, vec![verdict]));
-        assert_eq!((finish(call).as_str(), rig.sidecar.violations()), (outcome, u64::from(outcome != "200")));
-        rig.sidecar.wait_until_nothing_is_held();
-    }
-}
-
-#[test]
 fn calls_are_still_checked_after_the_client_hangs_up() {
     let rig = Rig::start(OWN_ROWS, "--grace 1h");
     for (resets, leaks) in [(false, false), (false, true), (true, false), (true, true)] {

@@ -59,9 +59,11 @@ fn a_signed_header_leaves_egress_as_it_was_signed_and_ingress_believes_no_signat
 }
 
 #[test]
-fn a_request_outside_any_execution_gets_no_header() {
+fn a_request_gets_no_header_when_no_call_of_its_could_be_mistaken() {
     let rig = Rig::start(
-        &OWN_ROWS.replace("own_rows", "own_rows when call Front(user != \"admin\")"),
+        &OWN_ROWS
+            .replace("own_rows", "own_rows when call Front(user != \"admin\")")
+            .replace("(call Read(user = u) | ret Read)*", ""),
         "--carrier traceparent,x-request-id,jaeger",
     );
     for request in [front("admin"), Message::request("GET /other").with("baggage", "not valid,,")] {

@@ -3,15 +3,18 @@
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a test fails by panicking")]
 
 mod bounds;
+mod callees;
 mod chaos;
 mod commands;
 mod conformance;
 mod connections;
+mod context;
 mod counting;
 mod failures;
 mod forwarding;
 mod held;
 mod http2;
+mod late_calls;
 mod learn;
 mod manual;
 mod numbers;

@@ -6,7 +6,10 @@ use std::process::Command;
 use crate::support::process::{PROXY, repository};
 
 fn pytest(files: &[&str]) {
-    let mut command = Command::new("pytest");
+    run(Command::new("pytest"), files);
+}
+
+fn run(mut command: Command, files: &[&str]) {
     command
         .args(files.iter().map(|name| format!("tests/outside/test_{name}.py")))
         .current_dir(repository(""));
@@ -23,7 +26,7 @@ fn http_clients_and_servers() {
 #[test]
 #[ignore = "needs Python's grpcio"]
 fn grpc() {
-    pytest(&["grpc", "grpc_values", "hotel"]);
+    pytest(&["grpc", "grpc_calls", "grpc_values", "hotel"]);
 }
 
 #[test]
@@ -54,4 +57,12 @@ fn graphviz() {
 #[ignore = "needs Flask, Node and OpenTelemetry"]
 fn opentelemetry() {
     pytest(&["opentelemetry"]);
+}
+
+#[test]
+#[ignore = "needs root, Flask, OpenTelemetry, Sentry and Datadog"]
+fn tracers() {
+    let mut cut_off = Command::new("unshare");
+    cut_off.args(["--net", "sh", "-c", "ip link set lo up && exec pytest \"$@\"", "sh"]);
+    run(cut_off, &["tracers"]);
 }

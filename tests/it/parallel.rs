@@ -8,6 +8,7 @@ use policy_lang::{Event, Judge, Program, Value};
 
 use crate::support::http::Message;
 use crate::support::mesh::{BAGGAGE, Mesh, Node, Style};
+use crate::support::process::{PREVIOUS_PROXY, PROXY};
 use crate::support::rig::{Rig, finish};
 
 fn apis() -> String {
@@ -74,7 +75,7 @@ fn two_that_have_returned_are_caught_beside_one_that_has_not() {
 #[test]
 fn a_journal_past_the_limit_matters_only_when_it_has_to_be_replayed() {
     let policy = format!(
-        "{} policy p {{ new x {{ call Root (call A ret A)? (call B(v = x) | ret B)* ret Root }} }}",
+        "{} policy p {{ new x {{ call Root (call A ret A)? call B(v = x) (call B ret B call B ret B)* ret B ret Root }} }}",
         apis()
     );
     let mesh = Mesh::start(&policy, &[BAGGAGE, BAGGAGE], "--max-state 512");
@@ -132,11 +133,22 @@ fn model(node: &Node, before: &[Event], program: &Program, violated: &mut Vec<St
 
 #[test]
 fn random_trees_at_once_get_the_models_verdicts() {
+    play_random_trees(&[PROXY], &[("log", 1), ("log", 2), ("block", 2)]);
+}
+
+#[test]
+#[ignore = "needs the sidecar of the last release"]
+fn so_they_do_beside_the_last_release() {
+    play_random_trees(&[PROXY, PREVIOUS_PROXY], &[("log", 1)]);
+    play_random_trees(&[PREVIOUS_PROXY, PROXY], &[("log", 1), ("block", 1)]);
+}
+
+fn play_random_trees(programs: &[&str], modes_and_workers: &[(&str, usize)]) {
     let policy = apis() + RANDOM_POLICIES;
     let program = Program::from_text(&policy).unwrap();
-    for (mode, workers) in [("log", 1), ("log", 2), ("block", 2)] {
+    for &(mode, workers) in modes_and_workers {
         let styles = [BAGGAGE, Style::Passes(&["tracestate"]), Style::Threads];
-        let mesh = Mesh::start(&policy, &styles, &format!("--mode {mode} --workers {workers}"));
+        let mesh = Mesh::of(programs, &policy, &styles, &format!("--mode {mode} --workers {workers}"));
         let play = |seed: u64| {
             let root = random_tree(&mut Rng::with_seed(seed), "Root", &format!("user{seed}"), 0);
             let mut violated = Vec::new();
@@ -176,7 +188,7 @@ fn a_fault_waits_for_an_earlier_sibling_that_could_mend_it() {
     let pattern = "(call A ret A (call B ret B)* | (call B ret B)?)";
     let rig = Rig::start(&format!("{} policy p {{ call Root {pattern} ret Root }}", apis()), "");
     for (first, waits, expected) in
-        [("A", true, "200"), ("other", true, "unexpected_event"), ("A", false, "unexpected_event")]
+        [("A", true, "200"), ("other", true, "unexpected_event"), ("A", false, "200")]
     {
         let (client, pending) = rig.begin(&Message::request("GET /Root"));
         let mut slow = Some(rig.begin_call(&pending.call(&format!("GET http://db/{first}"))));
@@ -187,5 +199,5 @@ fn a_fault_waits_for_an_earlier_sibling_that_could_mend_it() {
         slow.take_if(|_| waits).map(finish);
         assert_eq!(finish((client, pending)), expected, "{first} {waits}");
     }
-    assert_eq!(rig.sidecar.violations(), 2);
+    assert_eq!(rig.sidecar.violations(), 1);
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use super::http::{Connection, Headers, Message, Server};
-use super::process::{Folder, Sidecar};
+use super::process::{Folder, PROXY, Sidecar};
 use super::wait_for;
 
 /// How a service gets state from its request to its calls.
@@ -72,6 +72,11 @@ pub struct Mesh {
 impl Mesh {
     /// One service for each of `styles`. `{n}` in `flags` is its number.
     pub fn start(policy: &str, styles: &[Style], flags: &str) -> Mesh {
+        Mesh::of(&[PROXY], policy, styles, flags)
+    }
+
+    /// The sidecars take turns at `programs`.
+    pub fn of(programs: &[&str], policy: &str, styles: &[Style], flags: &str) -> Mesh {
         let (shared, folder) = (Arc::new(Shared::default()), Arc::new(Folder::with_policy(policy)));
         let serve = |(service, &style): (usize, &Style)| {
             let shared = shared.clone();
@@ -81,8 +86,11 @@ impl Mesh {
         let flags_of = |(server, n): (&Server, usize)| {
             format!("--upstream {} {}", server.address, flags.replace("{n}", &n.to_string()))
         };
-        let sidecars: Vec<Sidecar> =
-            servers.iter().zip(0..).map(|each| Sidecar::start_in(folder.clone(), &flags_of(each))).collect();
+        let sidecars: Vec<Sidecar> = servers
+            .iter()
+            .zip(0..)
+            .map(|each| Sidecar::of(programs[each.1 % programs.len()], folder.clone(), &flags_of(each)))
+            .collect();
         shared.ports.set(sidecars.iter().map(|sidecar| (sidecar.ingress, sidecar.egress)).collect()).unwrap();
         Mesh { sidecars, servers, shared }
     }

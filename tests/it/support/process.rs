@@ -41,6 +41,9 @@ impl Finished {
     }
 }
 
+/// The sidecar of the last release, which `.ci/run` builds.
+pub const PREVIOUS_PROXY: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/target/previous/safenom-proxy");
+
 /// A working folder for either program.
 pub struct Folder(TempDir);
 
@@ -104,7 +107,12 @@ impl Sidecar {
     }
 
     pub fn start_in(folder: Arc<Folder>, flags: &str) -> Sidecar {
-        let (sidecar, stderr) = Sidecar::unheard(&mut folder.proxy(PROXY, flags), folder.clone());
+        Sidecar::of(PROXY, folder, flags)
+    }
+
+    /// `program` may be of another release.
+    pub fn of(program: &str, folder: Arc<Folder>, flags: &str) -> Sidecar {
+        let (sidecar, stderr) = Sidecar::unheard(&mut folder.proxy(program, flags), folder.clone());
         sidecar.listen(stderr);
         sidecar
     }

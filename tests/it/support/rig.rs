@@ -1,7 +1,7 @@
 //! One sidecar, with the test itself as the client, the service and whatever the service calls.
 
 use super::http::{Connection, Manual, Message, Pending, ask};
-use super::process::Sidecar;
+use super::process::{Folder, PROXY, Sidecar};
 
 pub struct Rig {
     pub sidecar: Sidecar,
@@ -12,11 +12,15 @@ pub struct Rig {
 
 impl Rig {
     pub fn start(policy: &str, flags: &str) -> Rig {
+        Rig::of(PROXY, policy, flags)
+    }
+
+    pub fn of(program: &str, policy: &str, flags: &str) -> Rig {
         let (service, db) = (Manual::start(), Manual::start());
-        let sidecar = Sidecar::start(
-            policy,
-            service.server.address,
-            &format!("--route db={} {flags}", db.server.address),
+        let sidecar = Sidecar::of(
+            program,
+            Folder::with_policy(policy).into(),
+            &format!("--upstream {} --route db={} {flags}", service.server.address, db.server.address),
         );
         Rig { sidecar, service, db }
     }
