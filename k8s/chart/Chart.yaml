@@ -1,6 +1,6 @@
 apiVersion: v2
 name: safenom
-description: Puts new Pods under SafeNom policies, by injecting its sidecar
+description: Puts Pods under SafeNom policies, with a controller that injects its sidecar
 type: application
 version: 0.2.0
 appVersion: 0.2.0

@@ -31,6 +31,10 @@ pub struct Bundle {
 }
 
 impl Bundle {
+    pub fn insert_binary(&mut self, path: &str, bytes: Vec<u8>) {
+        self.binary_files.insert(path.to_owned(), ByteString(bytes));
+    }
+
     /// As gzipped JSON.
     pub fn pack(&self) -> anyhow::Result<Vec<u8>> {
         let json = serde_json::to_vec(self)?;

@@ -4,19 +4,24 @@
 
 use serde_json::{Map, Value, json};
 
-use crate::containers::{self, ADMIN_PORT, INIT, PORTS, PROXY, VOLUMES};
-use crate::{Refusal, Settings, shown};
+use crate::containers::{ADMIN_PORT, INIT, PORTS, PROXY, Sidecar, VOLUMES};
+use crate::containers::{REVISION_ANNOTATION, RULES_ANNOTATION, SERVICES_ANNOTATION};
+use crate::probes::{self, Probe, Rerouted};
+use crate::settings::label_name;
+use crate::surroundings::{Surroundings, service_file};
+use crate::{Refusal, Settings, all_containers, items, resources, shown};
 
 const FIRST_UID: u64 = 16006;
-const OPT_LABEL: &str = "safenom.io/inject";
-/// Lets a PodMonitor find the sidecars.
-const MARK_LABEL: &str = "safenom.io/injected";
+pub(crate) const OPT_LABEL: &str = "safenom.io/inject";
+/// Lets a PodMonitor and the controller find the sidecars.
+pub(crate) const MARK_LABEL: &str = "safenom.io/injected";
+pub(crate) const MARK_SELECTOR: &str = "safenom.io/injected=true";
 
 /// One `add` of a JSON Patch.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Addition {
     /// A JSON Pointer.
-    parent: &'static str,
+    parent: String,
     key: String,
     value: Value,
 }
@@ -50,32 +55,53 @@ impl Injection {
         }
     }
 
-    fn add(&mut self, parent: &'static str, key: &str, value: Value) {
-        self.additions.push(Addition { parent, key: key.into(), value });
+    fn add(&mut self, parent: &str, key: &str, value: Value) {
+        self.additions.push(Addition { parent: parent.into(), key: key.into(), value });
     }
 
-    /// Adds to the list or map at `pointer`, or adds that as a whole if `pod` has none.
-    fn extend(&mut self, pod: &Value, pointer: &'static str, entries: Vec<(String, Value)>, is_list: bool) {
-        let (parent, name) = pointer.rsplit_once('/').unwrap_or_default();
-        match pod.pointer(pointer).filter(|present| !present.is_null()) {
-            _ if entries.is_empty() => {}
-            Some(_) => entries.into_iter().for_each(|(key, value)| self.add(pointer, &key, value)),
-            None if is_list => self.add(parent, name, entries.into_iter().map(|(_, value)| value).collect()),
-            None => self.add(parent, name, Map::from_iter(entries).into()),
+    /// Adds to the list or map at `pointer`. If `pod` has none, it adds what `whole` makes of the entries.
+    fn extend(&mut self, pod: &Value, pointer: &str, entries: Entries, whole: fn(Entries) -> Value) {
+        if pod.pointer(pointer).is_some_and(|present| !present.is_null()) {
+            for (key, value) in entries {
+                self.add(pointer, &key, value);
+            }
+        } else if let Some((parent, name)) = pointer.rsplit_once('/').filter(|_| !entries.is_empty()) {
+            self.add(parent, name, whole(entries));
         }
     }
+
+    fn prepend(&mut self, pod: &Value, pointer: &str, items: impl IntoIterator<Item = Value>) {
+        let entries = items.into_iter().enumerate().map(|(place, item)| (place.to_string(), item));
+        self.extend(pod, pointer, entries.collect(), as_list);
+    }
+
+    fn append(&mut self, pod: &Value, pointer: &str, items: impl IntoIterator<Item = Value>) {
+        self.extend(pod, pointer, items.into_iter().map(|item| ("-".to_owned(), item)).collect(), as_list);
+    }
+
+    fn insert(&mut self, pod: &Value, pointer: &str, members: Vec<(&str, String)>) {
+        let entries = members.into_iter().map(|(key, value)| (key.to_owned(), value.into()));
+        self.extend(pod, pointer, entries.collect(), |entries| Map::from_iter(entries).into());
+    }
 }
 
-fn items(list: &Value) -> impl Iterator<Item = &Value> {
-    list.as_array().into_iter().flatten()
-}
+/// Values, each with its key or its place in a list.
+type Entries = Vec<(String, Value)>;
 
-fn all_containers(spec: &Value) -> impl Iterator<Item = &Value> {
-    items(&spec["initContainers"]).chain(items(&spec["containers"]))
+fn as_list(entries: Entries) -> Value {
+    entries.into_iter().map(|(_, item)| item).collect()
 }
 
 /// Decides on a Pod, or on a Pod template. Whether it has opted in is up to the caller.
 pub fn inject(pod: &Value, settings: &Settings) -> Result<Injection, Refusal> {
+    inject_in(pod, settings, &Surroundings::default())
+}
+
+pub(crate) fn inject_in(
+    pod: &Value,
+    settings: &Settings,
+    around: &Surroundings,
+) -> Result<Injection, Refusal> {
     let (metadata, spec) = (&pod["metadata"], &pod["spec"]);
     match &metadata["labels"][OPT_LABEL] {
         label if label == "disabled" || all_containers(spec).any(|container| container["name"] == PROXY) => {
@@ -97,54 +123,105 @@ pub fn inject(pod: &Value, settings: &Settings) -> Result<Injection, Refusal> {
         });
     }
     check_shape(pod)?;
-    check_clashes(spec)?;
-    let settings = settings.for_pod(metadata)?;
-    // The calls of a container that ran as the sidecar's user would not be redirected.
+    check_names(spec)?;
+    let settings = settings.for_pod(&around.namespace, pod)?;
+    let rerouted = reroute_probes(spec, &settings);
+    check_ports(all_containers(spec), &rerouted.probes)?;
+    let selecting = around.services_of(&metadata["labels"]);
+    let sidecar = Sidecar {
+        settings: &settings,
+        managed: around.managed.as_ref(),
+        uid: free_uid(spec),
+        resources: resources::for_sidecar(spec, &settings.resources, &around.limit_ranges)
+            .map_err(Refusal)?,
+        services: service_names(&settings, &selecting, &metadata["labels"]),
+        probes: rerouted.probes,
+    };
+
+    let mut injection =
+        Injection { additions: Vec::new(), warnings: [escapes(spec), rerouted.warnings].concat() };
+    if sidecar.services.is_empty() {
+        injection.warnings.push(NO_SERVICE.into());
+    }
+    // Probes first, while their containers are still at the places that the pointers name.
+    for (handler, port) in rerouted.ports {
+        injection.add(&handler, "port", port.into());
+    }
+    add_containers(&mut injection, pod, &sidecar)?;
+    let namespace = around.namespace["metadata"]["name"].as_str().unwrap_or_default();
+    add_metadata(&mut injection, pod, &sidecar, service_file(&selecting, namespace));
+    Ok(injection)
+}
+
+const NO_SERVICE: &str = "no Service selects this Pod and it has no `app` label, so a client's Host decides which \
+                          `on \"…\"` apply to it: give it a Service, or the annotation safenom.io/service";
+
+/// The calls of a container that ran as the sidecar's user would not be redirected.
+fn free_uid(spec: &Value) -> u64 {
     let is_taken = |uid: &u64| {
         all_containers(spec).chain([spec]).any(|owner| owner["securityContext"]["runAsUser"] == *uid)
     };
-    let uid = (FIRST_UID..).find(|uid| !is_taken(uid)).unwrap_or(FIRST_UID);
+    (FIRST_UID..).find(|uid| !is_taken(uid)).unwrap_or(FIRST_UID)
+}
 
-    let mut injection = Injection { additions: Vec::new(), warnings: escapes(spec) };
-    let (init, proxy, last) =
-        (containers::init(&settings, uid), containers::proxy(&settings, uid), |item| ("-".to_owned(), item));
-    if settings.classic {
-        // Other init containers run before the sidecar does, so they have to run before the rules too.
-        injection.extend(pod, "/spec/initContainers", vec![last(init)], true);
-        injection.extend(pod, "/spec/containers", vec![last(proxy)], true);
-    } else {
-        injection.extend(pod, "/spec/initContainers", vec![("0".into(), init), ("1".into(), proxy)], true);
+/// The label counts beside the Services, so that a policy which names a Pod by it goes on applying.
+fn service_names(settings: &Settings, selecting: &[String], labels: &Value) -> Vec<String> {
+    if let Some(name) = &settings.service {
+        return vec![name.clone()];
     }
-    injection.extend(
-        pod,
-        "/spec/volumes",
-        containers::volumes(&settings).into_iter().map(last).collect(),
-        true,
-    );
+    let label = label_name(labels).map(str::to_owned).filter(|label| !selecting.contains(label));
+    selecting.iter().cloned().chain(label).collect()
+}
 
-    if metadata.is_null() {
+fn reroute_probes(spec: &Value, settings: &Settings) -> Rerouted {
+    if !settings.mutual_tls.as_ref().is_some_and(|tls| tls.strict) {
+        return Rerouted::default();
+    }
+    let skipped = settings.skips.get("skip-inbound-ports").into_iter().flatten();
+    probes::reroute(spec, &skipped.filter_map(|port| port.parse().ok()).collect::<Vec<u16>>())
+}
+
+fn add_containers(injection: &mut Injection, pod: &Value, sidecar: &Sidecar) -> Result<(), Refusal> {
+    if sidecar.settings.classic {
+        // Other init containers run before the sidecar does, so they have to run before the rules too.
+        injection.append(pod, "/spec/initContainers", sidecar.init());
+        injection.append(pod, "/spec/containers", [sidecar.proxy()]);
+    } else {
+        injection.prepend(pod, "/spec/initContainers", sidecar.init().into_iter().chain([sidecar.proxy()]));
+    }
+    injection.append(pod, "/spec/volumes", sidecar.volumes().map_err(Refusal)?);
+    let pull_secrets = sidecar.settings.pull_secrets.iter().map(|name| json!({"name": name}));
+    let is_new = |secret: &Value| !items(&pod["spec"]["imagePullSecrets"]).any(|own| own == secret);
+    injection.append(pod, "/spec/imagePullSecrets", pull_secrets.filter(is_new));
+    Ok(())
+}
+
+fn add_metadata(injection: &mut Injection, pod: &Value, sidecar: &Sidecar, service_file: String) {
+    if pod["metadata"].is_null() {
         injection.add("", "metadata", json!({}));
     }
-    injection.extend(pod, "/metadata/labels", vec![(MARK_LABEL.into(), "true".into())], false);
-    let scrape =
-        [("scrape", "true".to_owned()), ("port", ADMIN_PORT.to_string()), ("path", "/metrics".to_owned())];
-    if metadata["annotations"]
-        .as_object()
-        .into_iter()
-        .flatten()
-        .any(|(key, _)| key.starts_with("prometheus.io/"))
-    {
+    injection.insert(pod, "/metadata/labels", vec![(MARK_LABEL, "true".into())]);
+
+    let mut annotations = Vec::new();
+    let mut present = pod["metadata"]["annotations"].as_object().into_iter().flat_map(Map::keys);
+    if present.any(|key| key.starts_with("prometheus.io/")) {
         let advice = format!("scrape the SafeNom sidecar's port {ADMIN_PORT} in another way");
         injection.warnings.push(format!("the Pod keeps its own prometheus.io annotations: {advice}"));
     } else {
-        injection.extend(
-            pod,
-            "/metadata/annotations",
-            scrape.map(|(name, value)| (format!("prometheus.io/{name}"), value.into())).into(),
-            false,
-        );
+        annotations.push(("prometheus.io/scrape", "true".to_owned()));
+        annotations.push(("prometheus.io/port", ADMIN_PORT.to_string()));
+        annotations.push(("prometheus.io/path", "/metrics".to_owned()));
     }
-    Ok(injection)
+    if sidecar.settings.cni {
+        annotations.push((RULES_ANNOTATION, sidecar.rules().join(" ")));
+    }
+    if sidecar.follows_services() {
+        annotations.push((SERVICES_ANNOTATION, service_file));
+    }
+    if let Some(managed) = sidecar.managed {
+        annotations.push((REVISION_ANNOTATION, managed.revision.clone()));
+    }
+    injection.insert(pod, "/metadata/annotations", annotations);
 }
 
 fn cause_to_skip(pod: &Value) -> Option<&'static str> {
@@ -170,6 +247,7 @@ fn check_shape(pod: &Value) -> Result<(), Refusal> {
     let parts = [
         ("/spec/initContainers", true),
         ("/spec/volumes", true),
+        ("/spec/imagePullSecrets", true),
         ("/metadata", false),
         ("/metadata/labels", false),
         ("/metadata/annotations", false),
@@ -188,15 +266,25 @@ fn check_shape(pod: &Value) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn check_clashes(spec: &Value) -> Result<(), Refusal> {
+fn check_names(spec: &Value) -> Result<(), Refusal> {
     let names = all_containers(spec).chain(items(&spec["volumes"])).filter_map(|item| item["name"].as_str());
     if let Some(name) = names.into_iter().find(|name| *name == INIT || VOLUMES.contains(name)) {
         return Err(Refusal(format!("the name {name} is the SafeNom sidecar's: rename the Pod's own")));
     }
-    let tcp_ports = all_containers(spec)
+    Ok(())
+}
+
+pub(crate) fn check_ports<'p>(
+    containers: impl Iterator<Item = &'p Value>,
+    probes: &[Probe],
+) -> Result<(), Refusal> {
+    let is_taken = |port: &u64| {
+        PORTS.into_iter().chain(probes.iter().map(|probe| probe.listen)).any(|own| u64::from(own) == *port)
+    };
+    let tcp_ports = containers
         .flat_map(|container| items(&container["ports"]))
         .filter(|port| port["protocol"].is_null() || port["protocol"] == "TCP");
-    match tcp_ports.filter_map(|port| port["containerPort"].as_u64()).find(|port| PORTS.contains(port)) {
+    match tcp_ports.filter_map(|port| port["containerPort"].as_u64()).find(is_taken) {
         Some(port) => {
             Err(Refusal(format!("port {port} is the SafeNom sidecar's: move the container to another")))
         }

@@ -3,7 +3,9 @@
 use serde_json::{Value, json};
 use serde_saphyr::{DuplicateKeyPolicy, NonFiniteFloatPolicy};
 
-use crate::{Refusal, Settings, inject, shown};
+use crate::injector::inject_in;
+use crate::surroundings::Surroundings;
+use crate::{Refusal, Settings, items, shown};
 
 /// By API group: the kinds that have a Pod, and where.
 const WORKLOADS: [(&str, &[&str], &str); 9] = [
@@ -73,8 +75,14 @@ impl Manifest {
     }
 
     /// Injects every Pod and Pod template, whatever its namespace's labels. Returns the warnings.
+    ///
+    /// The Services, LimitRanges and Namespaces of the same manifest stand in for those of a cluster.
     pub fn inject(&mut self, settings: &Settings) -> Result<Vec<String>, Refusal> {
-        let mut warnings = Vec::new();
+        let mut neighbours = Vec::new();
+        for document in &self.0 {
+            collect_neighbours(&document.value, "", &mut neighbours);
+        }
+        let (mut warnings, mut has_changed) = (Vec::new(), false);
         for document in &mut self.0 {
             if !document.value.is_null() && !document.value.is_object() {
                 return Err(Refusal(format!(
@@ -82,9 +90,12 @@ impl Manifest {
                     document.line
                 )));
             }
-            if inject_object(&mut document.value, ("", ""), settings, &mut warnings)? {
-                document.written = None;
+            if inject_object(&mut document.value, ("", ""), settings, &neighbours, &mut warnings)? {
+                (document.written, has_changed) = (None, true);
             }
+        }
+        if !has_changed {
+            warnings.push("nothing was changed: there is no Pod or Pod template that needs a sidecar".into());
         }
         Ok(warnings)
     }
@@ -112,11 +123,45 @@ impl Manifest {
     }
 }
 
+/// An object that bears on the Pods of its namespace.
+struct Neighbour {
+    kind: String,
+    object: Value,
+}
+
+fn collect_neighbours(object: &Value, implied_kind: &str, found: &mut Vec<Neighbour>) {
+    let kind = object["kind"].as_str().unwrap_or(implied_kind);
+    if let Some(item_kind) = kind.strip_suffix("List") {
+        for item in items(&object["items"]) {
+            collect_neighbours(item, item_kind, found);
+        }
+    } else if ["Namespace", "Service", "LimitRange"].contains(&kind) {
+        found.push(Neighbour { kind: kind.to_owned(), object: object.clone() });
+    }
+}
+
+/// An object that names no namespace may be applied in any.
+fn surroundings(namespace: &Value, neighbours: &[Neighbour]) -> Surroundings {
+    let mut around = Surroundings::default();
+    for Neighbour { kind, object } in neighbours {
+        let own = &object["metadata"]["namespace"];
+        match kind.as_str() {
+            "Namespace" if object["metadata"]["name"] == *namespace => around.namespace = object.clone(),
+            _ if own.is_string() && namespace.is_string() && own != namespace => {}
+            "Service" => around.services.push(object.clone()),
+            "LimitRange" => around.limit_ranges.push(object.clone()),
+            _ => {}
+        }
+    }
+    around
+}
+
 /// Returns whether it has changed. The items of a list such as `PodList` have their type `implied`.
 fn inject_object(
     object: &mut Value,
     implied: (&str, &str),
     settings: &Settings,
+    neighbours: &[Neighbour],
     warnings: &mut Vec<String>,
 ) -> Result<bool, Refusal> {
     let text = |key: &str, implied: &str| object[key].as_str().unwrap_or(implied).to_owned();
@@ -124,7 +169,7 @@ fn inject_object(
     if let (Some(item_kind), Some(Value::Array(items))) = (kind.strip_suffix("List"), object.get_mut("items"))
     {
         return items.iter_mut().try_fold(false, |changed, item| {
-            Ok(inject_object(item, (&version, item_kind), settings, warnings)? || changed)
+            Ok(inject_object(item, (&version, item_kind), settings, neighbours, warnings)? || changed)
         });
     }
     let group = version.rsplit_once('/').map_or("", |(group, _)| group);
@@ -135,8 +180,10 @@ fn inject_object(
         .iter()
         .find(|(own, kinds, _)| *own == group && kinds.contains(&kind.as_str()))
         .map(|(.., pointer)| pointer);
+    let namespace = object["metadata"]["namespace"].clone();
     let Some(pod) = pointer.and_then(|pointer| object.pointer_mut(pointer)) else { return Ok(false) };
-    let injection = inject(pod, settings).map_err(|refusal| Refusal(format!("{title}: {refusal}")))?;
+    let injection = inject_in(pod, settings, &surroundings(&namespace, neighbours))
+        .map_err(|refusal| Refusal(format!("{title}: {refusal}")))?;
     warnings.extend(injection.warnings.iter().map(|warning| format!("{title}: {warning}")));
     injection.apply(pod);
     Ok(!injection.additions.is_empty())

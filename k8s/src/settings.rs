@@ -1,16 +1,21 @@
-//! What is injected, and the annotations by which a Pod changes that.
+//! What is injected, and the annotations by which a namespace or a Pod changes that.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use serde_json::{Map, Value, json};
+use serde::Deserialize;
+use serde_json::Value;
 
+use crate::containers::{KEYS, POLICIES};
+use crate::delivery::Mode;
+use crate::resources::quantity;
 use crate::{Refusal, shown};
 
 const PREFIX: &str = "safenom.io/";
 /// Items in one list of ports or networks.
 const MAX_LIST: usize = 1000;
-const NAMES: &str = "mode, edge, policy, service, carrier, skip-inbound-ports, skip-outbound-ports, \
+const NAMES: &str = "mode, edge, policy, service, carrier, tls-secret, skip-inbound-ports, skip-outbound-ports, \
     skip-outbound-networks, cpu-request, memory-request, cpu-limit and memory-limit";
 
 /// The defaults for all Pods.
@@ -25,14 +30,34 @@ pub struct Settings {
     pub key_secret: String,
     /// Further arguments of `safenom-proxy`.
     pub proxy_args: Vec<String>,
+    /// Secrets that are added to the Pod's `imagePullSecrets`.
+    pub pull_secrets: Vec<String>,
+    /// The CNI plugin redirects the Pod's traffic, in place of an init container.
+    pub cni: bool,
     pub(crate) policy: String,
-    pub(crate) mode: String,
+    pub(crate) mode: Mode,
+    /// Whether the Pod's own annotation set the mode. Any other mode can change while the Pod runs.
+    pub(crate) mode_is_pods_own: bool,
     pub(crate) edge: bool,
     pub(crate) service: Option<String>,
-    pub(crate) carriers: Option<String>,
+    pub(crate) carriers: Vec<String>,
     /// For `intercept`, by the name of its flag.
-    pub(crate) skips: Map<String, Value>,
+    pub(crate) skips: BTreeMap<String, Vec<String>>,
+    /// The `requests` and `limits` that someone chose, or null.
     pub(crate) resources: Value,
+    pub(crate) mutual_tls: Option<MutualTls>,
+    /// In place of where `mutual_tls` takes the certificate from.
+    pub(crate) tls_secret: Option<String>,
+}
+
+/// Each Pod's certificate comes from a Secret or a CSI volume. In either, `{service}` stands for its service's name.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, rename_all = "camelCase")]
+pub(crate) struct MutualTls {
+    pub secret_name: String,
+    pub csi: Option<Value>,
+    pub strict: bool,
+    pub to: Vec<String>,
 }
 
 impl Default for Settings {
@@ -41,15 +66,20 @@ impl Default for Settings {
             image: format!("safenom:{}", env!("CARGO_PKG_VERSION")),
             image_pull_policy: "IfNotPresent".into(),
             classic: false,
-            key_secret: "safenom-keys".into(),
+            key_secret: KEYS.into(),
             proxy_args: Vec::new(),
-            policy: "safenom-policies".into(),
-            mode: "block".into(),
+            pull_secrets: Vec::new(),
+            cni: false,
+            policy: POLICIES.into(),
+            mode: Mode::Block,
+            mode_is_pods_own: false,
             edge: false,
             service: None,
-            carriers: None,
-            skips: Map::new(),
-            resources: json!({"requests": {"cpu": "50m", "memory": "32Mi"}}),
+            carriers: Vec::new(),
+            skips: BTreeMap::new(),
+            resources: Value::Null,
+            mutual_tls: None,
+            tls_secret: None,
         }
     }
 }
@@ -63,22 +93,19 @@ impl Settings {
         let list = |is_valid: fn(&str) -> bool, wanted| {
             let items: Vec<&str> = value.split(',').map(str::trim).filter(|item| !item.is_empty()).collect();
             check(items.len() <= MAX_LIST && items.iter().all(|item| is_valid(item)), wanted)
-                .map(|_| Some(items.join(",")).filter(|list| !list.is_empty()))
+                .map(|_| items.iter().map(|&item| item.to_owned()).collect::<Vec<_>>())
         };
+        let is_object_name = is_name(value) && !value.contains(|c: char| c.is_uppercase() || c == '_');
         match name {
-            "mode" => self.mode = check(["block", "log"].contains(&value), "block or log")?,
+            "mode" => self.mode = Mode::parse(value).ok_or_else(|| wrong("block or log"))?,
             "edge" => self.edge = value.parse().map_err(|_| wrong("\"true\" or \"false\""))?,
-            "policy" => {
-                self.policy = check(
-                    is_name(value) && !value.contains(|c: char| c.is_uppercase() || c == '_'),
-                    "the name of a ConfigMap",
-                )?
-            }
+            "policy" => self.policy = check(is_object_name, "the name of a ConfigMap")?,
+            "tls-secret" => self.tls_secret = Some(check(is_object_name, "the name of a Secret")?),
             "service" => self.service = Some(check(is_name(value), "a host name")?),
             "carrier" => {
                 self.carriers = list(
-                    |item| ["traceparent", "jaeger", "x-request-id"].contains(&item),
-                    "a list of traceparent, jaeger and x-request-id",
+                    |item| ["traceparent", "jaeger", "sentry", "x-request-id"].contains(&item),
+                    "a list of traceparent, jaeger, sentry and x-request-id",
                 )?
             }
             "skip-inbound-ports" | "skip-outbound-ports" => {
@@ -86,13 +113,13 @@ impl Settings {
                     |item| item.parse::<u16>().is_ok_and(|port| port > 0),
                     "a list of up to 1000 ports, as in \"25,3306\"",
                 )?;
-                self.skips.insert(name.into(), ports.into());
+                self.skips.insert(name.into(), ports);
             }
             "skip-outbound-networks" => {
                 let is_network = |item: &str| item.parse::<IpNet>().is_ok() || item.parse::<IpAddr>().is_ok();
                 self.skips.insert(
                     name.into(),
-                    list(is_network, "a list of up to 1000 networks, as in \"10.0.0.0/8,fd00::/8\"")?.into(),
+                    list(is_network, "a list of up to 1000 networks, as in \"10.0.0.0/8,fd00::/8\"")?,
                 );
             }
             "cpu-request" | "memory-request" | "cpu-limit" | "memory-limit" => {
@@ -111,54 +138,58 @@ impl Settings {
         Ok(())
     }
 
-    /// These settings, with the annotations and labels of a Pod on top.
-    pub(crate) fn for_pod(&self, metadata: &Value) -> Result<Settings, Refusal> {
-        let mut own = self.clone();
-        let label = ["app.kubernetes.io/name", "app"]
-            .iter()
-            .find_map(|label| metadata["labels"][label].as_str().filter(|name| is_name(name)));
-        own.service = label.map(str::to_owned).or(own.service);
+    /// Refuses settings with which no Pod could be made.
+    pub fn check(&self) -> Result<(), Refusal> {
+        if self.cni && self.classic {
+            let cause =
+                "the CNI plugin needs native sidecars, since it also redirects what init containers do";
+            return Err(Refusal(cause.into()));
+        }
+        Ok(())
+    }
+
+    /// Takes on the annotations in the `metadata` of a namespace or a Pod.
+    pub(crate) fn annotate(&mut self, metadata: &Value) -> Result<(), Refusal> {
         for (key, value) in metadata["annotations"].as_object().into_iter().flatten() {
             let Some(name) = key.strip_prefix(PREFIX) else { continue };
             let value = value.as_str().ok_or_else(|| {
                 Refusal(format!("the annotation {} has to be a string: put it in quotes", shown(key)))
             })?;
-            own.set(name, value).map_err(|refusal| Refusal(format!("the annotation {refusal}")))?;
+            self.set(name, value).map_err(|refusal| Refusal(format!("the annotation {refusal}")))?;
         }
-        for resource in ["cpu", "memory"] {
-            let amount = |bound: &str| own.resources[bound][resource].as_str().and_then(quantity);
-            if amount("requests").zip(amount("limits")).is_some_and(|(request, limit)| request > limit) {
-                return Err(Refusal(format!(
-                    "{PREFIX}{resource}-limit is below the request of {}: set {PREFIX}{resource}-request too",
-                    own.resources["requests"][resource]
-                )));
-            }
+        Ok(())
+    }
+
+    /// These settings, with the annotations of a namespace on top, and those of a Pod on top of that.
+    pub(crate) fn for_pod(&self, namespace: &Value, pod: &Value) -> Result<Settings, Refusal> {
+        self.check()?;
+        let mut own = self.clone();
+        // A default is only for Pods that have no name of their own.
+        if label_name(&pod["metadata"]["labels"]).is_some() {
+            own.service = None;
+        }
+        own.annotate(&namespace["metadata"])
+            .map_err(|refusal| Refusal(format!("on its namespace, {refusal}")))?;
+        own.annotate(&pod["metadata"])?;
+        own.mode_is_pods_own = pod["metadata"]["annotations"]["safenom.io/mode"].is_string();
+        if own.tls_secret.is_some() && own.mutual_tls.is_none() {
+            return Err(Refusal(format!("the annotation {PREFIX}tls-secret needs the chart's mtls.enabled")));
         }
         Ok(own)
     }
 }
 
-fn is_name(text: &str) -> bool {
+/// The name that a Pod's labels give its service.
+pub(crate) fn label_name(labels: &Value) -> Option<&str> {
+    ["app.kubernetes.io/name", "app"]
+        .iter()
+        .find_map(|label| labels[label].as_str().filter(|name| is_name(name)))
+}
+
+pub(crate) fn is_name(text: &str) -> bool {
     let is_plain = |c: char| c.is_ascii_alphanumeric();
     text.len() <= 253
         && text.starts_with(is_plain)
         && text.ends_with(is_plain)
         && text.chars().all(|c| is_plain(c) || "-._".contains(c))
-}
-
-fn quantity(text: &str) -> Option<f64> {
-    let (number, suffix) =
-        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
-    let power_in =
-        |suffixes: [&str; 7]| suffixes.iter().position(|known| *known == suffix).map(|power| power as i32);
-    let scale = match (
-        power_in(["", "k", "M", "G", "T", "P", "E"]),
-        power_in(["", "Ki", "Mi", "Gi", "Ti", "Pi", "Ei"]),
-    ) {
-        (Some(power), _) => 1000f64.powi(power),
-        (_, Some(power)) => 1024f64.powi(power),
-        _ if suffix == "m" => 0.001,
-        _ => 10f64.powi(suffix.strip_prefix(['e', 'E'])?.parse().ok()?),
-    };
-    Some(number.parse::<f64>().ok()? * scale)
 }

@@ -210,3 +210,82 @@ fn a_review_goes_by_the_requests_namespace_and_operation() {
     );
     assert!(review(&json!([]), &Settings::default(), &[]).is_err());
 }
+
+fn sidecar_of(pod: &Value) -> &Value {
+    &pod["spec"]["initContainers"][1]
+}
+
+#[test]
+fn the_sidecars_resources_follow_the_pods_own() {
+    let resources = |annotations: Value, spec: Value| {
+        sidecar_of(&injected(&pod(json!({"annotations": annotations}), spec)))["resources"].clone()
+    };
+    let with = |resources: Value| json!({"containers": [{"name": "app", "resources": resources}]});
+    let amounts = |cpu: &str, memory: &str| json!({"cpu": cpu, "memory": memory});
+    let (usual, guaranteed) = (amounts("50m", "32Mi"), with(json!({"limits": {"cpu": 1, "memory": "1Gi"}})));
+    let both = |amounts: Value| json!({"requests": amounts, "limits": amounts});
+    let mut of_the_whole_pod = with(json!({"requests": {"cpu": "1"}}));
+    of_the_whole_pod["resources"] = json!({"limits": {"cpu": "1"}});
+    let cases = [
+        (json!({}), with(json!({})), json!({})),
+        (json!({}), of_the_whole_pod, json!({})),
+        (json!({"safenom.io/cpu-request": "1"}), with(json!({})), json!({"requests": amounts("1", "32Mi")})),
+        (json!({}), with(json!({"requests": {"cpu": "1"}})), json!({"requests": usual})),
+        (
+            json!({}),
+            with(json!({"limits": {"memory": "1Gi"}})),
+            json!({"requests": usual, "limits": {"memory": "128Mi"}}),
+        ),
+        (json!({}), guaranteed.clone(), both(amounts("200m", "128Mi"))),
+        (
+            json!({"safenom.io/cpu-request": "1", "safenom.io/memory-limit": "1Gi"}),
+            guaranteed,
+            both(amounts("1", "1Gi")),
+        ),
+    ];
+    for (annotations, spec, expected) in cases {
+        assert_eq!(resources(annotations, spec.clone()), expected, "{spec}");
+    }
+}
+
+#[test]
+fn the_services_of_a_manifest_name_its_pods_and_a_pod_with_no_name_is_warned_of() {
+    let service = |name: &str, namespace: &str, selector: Value| json!({"kind": "Service", "metadata": {"name": name, "namespace": namespace}, "spec": {"selector": selector}});
+    let run = |objects: &[Value]| {
+        let mut manifest = Manifest::parse(&json!({"kind": "List", "items": objects}).to_string()).unwrap();
+        (manifest.inject(&Settings::default()).unwrap(), manifest.to_json()["items"][0].clone())
+    };
+    let web =
+        pod(json!({"name": "web", "namespace": "a", "labels": {"tier": "web", "track": "blue"}}), json!({}));
+    let (warnings, after) = run(&[
+        web.clone(),
+        service("frontend", "a", json!({"tier": "web"})),
+        service("green", "a", json!({"tier": "web", "track": "green"})),
+        service("elsewhere", "b", json!({"tier": "web"})),
+        service("everything", "a", json!({})),
+    ]);
+    let args = sidecar_of(&after)["args"].as_array().unwrap();
+    let names: Vec<&str> = args.iter().filter_map(|arg| arg.as_str()?.strip_prefix("--service=")).collect();
+    assert_eq!((names, warnings), (vec!["frontend"], vec![]));
+
+    assert!(run(&[web]).0[0].starts_with("Pod \"web\": no Service selects this Pod"));
+    assert!(run(&[after]).0[0].starts_with("nothing was changed"));
+}
+
+#[test]
+fn with_the_cni_plugin_nothing_is_privileged_and_pull_secrets_are_added_once() {
+    let mut settings = Settings::default();
+    (settings.cni, settings.pull_secrets) = (true, vec!["theirs".into(), "ours".into()]);
+    let before = pod(
+        json!({"annotations": {"safenom.io/skip-outbound-ports": "25"}}),
+        json!({"imagePullSecrets": [{"name": "theirs"}]}),
+    );
+    let after = injected_with(&before.to_string(), &settings).to_json();
+    assert_eq!(names(&after["spec"]["initContainers"]), ["safenom-proxy"]);
+    assert_eq!(names(&after["spec"]["imagePullSecrets"]), ["theirs", "ours"]);
+    let rules = "--uid=16006 --skip-outbound-ports=25";
+    assert_eq!(after["metadata"]["annotations"]["sidecar.safenom.io/rules"], rules);
+    assert!(after.to_string().contains(&format!("--await-rules={rules}")));
+    settings.classic = true;
+    assert!(inject(&before, &settings).unwrap_err().to_string().contains("needs native sidecars"));
+}

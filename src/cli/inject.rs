@@ -4,7 +4,7 @@ use std::io::Read;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::Parser;
 use safenom_k8s::{Manifest, Settings};
 
@@ -43,6 +43,12 @@ pub struct SidecarFlags {
     /// An ordinary container in place of a native sidecar, for Kubernetes before 1.29
     #[arg(long)]
     classic: bool,
+    /// A Secret to add to the Pod's imagePullSecrets. May repeat
+    #[arg(long, value_name = "NAME")]
+    image_pull_secret: Vec<String>,
+    /// No init container: the chart's CNI plugin redirects the Pod's traffic
+    #[arg(long, conflicts_with = "classic")]
+    cni: bool,
     /// The Secret that has the mesh's keys under `keys`
     #[arg(long, value_name = "NAME", default_value_t = Settings::default().key_secret)]
     key_secret: String,
@@ -54,23 +60,27 @@ pub struct SidecarFlags {
     proxy_arg: Vec<String>,
 }
 
+/// A wrong flag would otherwise show only as every new Pod failing to start.
+pub fn check_proxy_args(args: &[String]) -> anyhow::Result<()> {
+    let given = ["safenom-proxy", "--transparent", "--policy=p", "--key-file=k", "--mode=log"].into_iter();
+    match crate::proxy::flags::Flags::try_parse_from(given.chain(args.iter().map(String::as_str))) {
+        Ok(flags) => flags.check(),
+        Err(error) => {
+            bail!("{}", error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: "))
+        }
+    }
+}
+
 impl SidecarFlags {
     pub fn settings(&self) -> anyhow::Result<Settings> {
-        // A wrong one would otherwise show only as every new Pod failing to start.
-        let given =
-            ["safenom-proxy", "--transparent", "--policy=p", "--key-file=k", "--mode=log"].into_iter();
-        if let Err(error) =
-            crate::proxy::flags::Flags::try_parse_from(given.chain(self.proxy_arg.iter().map(String::as_str)))
-        {
-            anyhow::bail!(
-                "--proxy-arg: {}",
-                error.to_string().lines().next().unwrap_or_default().trim_start_matches("error: ")
-            );
-        }
+        check_proxy_args(&self.proxy_arg).context("--proxy-arg")?;
         let mut settings = Settings::default();
-        (settings.image, settings.image_pull_policy) = (self.image.clone(), self.image_pull_policy.clone());
-        (settings.classic, settings.key_secret, settings.proxy_args) =
-            (self.classic, self.key_secret.clone(), self.proxy_arg.clone());
+        settings.image.clone_from(&self.image);
+        settings.image_pull_policy.clone_from(&self.image_pull_policy);
+        settings.pull_secrets.clone_from(&self.image_pull_secret);
+        settings.key_secret.clone_from(&self.key_secret);
+        settings.proxy_args.clone_from(&self.proxy_arg);
+        (settings.classic, settings.cni) = (self.classic, self.cni);
         for setting in &self.set {
             let (name, value) = setting.split_once('=').context("--set: write NAME=VALUE, as in mode=log")?;
             settings.set(name, value).context("--set")?;

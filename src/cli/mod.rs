@@ -1,6 +1,9 @@
 //! The `safenom` program: the tools for writing and trying policies.
 
+mod bundle;
 mod check;
+mod cluster;
+mod cni;
 mod demo;
 mod explain;
 mod fmt;
@@ -9,6 +12,8 @@ mod inject;
 mod learn;
 mod output;
 mod replay;
+mod rotate_key;
+mod status;
 mod story;
 mod test;
 mod traces;
@@ -30,7 +35,7 @@ use crate::load::{self, Disk};
 #[command(
     name = "safenom",
     version,
-    after_help = "Example:\n  safenom demo\n\nExit codes: 0 all is well, 1 a violation or a failed test, 2 wrong input"
+    after_help = "Example:\n  safenom demo\n\nExit codes: 0 all is well, 1 a violation, a failed test or a problem, 2 wrong input"
 )]
 struct Cli {
     #[command(subcommand)]
@@ -70,12 +75,33 @@ enum Command {
     /// Print a new key for --key-file
     #[command(after_help = example("(umask 077; safenom keygen > mesh.key)"))]
     Keygen,
+    /// Print policies, with all that they import, as a Kubernetes resource
+    #[command(after_help = example("safenom bundle policies/ --name shop | kubectl apply -f -"))]
+    Bundle(bundle::Args),
+    /// List the sidecars of a Kubernetes cluster, and what is wrong
+    #[command(after_help = example("safenom status\nsafenom status --format json"))]
+    Status(status::Args),
+    /// Give the sidecars of a Kubernetes cluster a new key, with no failed request
+    #[command(after_help = example("safenom rotate-key"))]
+    RotateKey(rotate_key::Args),
     /// Add the sidecar to the Pods of a Kubernetes manifest
     #[command(after_help = example("safenom inject -f shop.yaml | kubectl apply -f -"))]
     Inject(inject::Args),
     /// Serve the admission webhook that adds the sidecar to new Pods
     #[command(after_help = example("safenom webhook --tls-cert tls.crt --tls-key tls.key"))]
-    Webhook(webhook::Args),
+    Webhook(webhook::WebhookArgs),
+    /// Run the Kubernetes controller, as the Helm chart does
+    #[command(after_help = example("safenom controller --namespace safenom --name safenom-webhook --tls-secret safenom-webhook-tls"))]
+    Controller(webhook::ControllerArgs),
+    /// Install the CNI plugin on a node, as the Helm chart's DaemonSet does
+    #[command(hide = true)]
+    CniAgent(cni::Args),
+    /// Wait until the webhook of 0.1 has ended, as the Helm chart does in an upgrade
+    #[command(hide = true)]
+    AwaitHandover {
+        #[arg(long)]
+        namespace: String,
+    },
     /// Print a shell's completions
     #[command(after_help = example("safenom completions bash > ~/.local/share/bash-completion/completions/safenom"))]
     Completions { shell: clap_complete::Shell },
@@ -118,6 +144,10 @@ fn compile(paths: &[PathBuf]) -> anyhow::Result<Program> {
 
 /// Runs the tool with the command line `args`, program name first.
 pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
+    let mut args = args.into_iter().peekable();
+    if let Some(code) = args.peek().and_then(cni::run_if_plugin) {
+        return code;
+    }
     let command = Cli::parse_from(args).command;
     let mut out = Output::new();
     let result = match command {
@@ -130,7 +160,13 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Graph(args) => graph::run(&args, &mut out),
         Command::Fmt(args) => fmt::run(&args, &mut out),
         Command::Inject(args) => inject::run(&args, &mut out),
-        Command::Webhook(args) => webhook::run(args),
+        Command::Bundle(args) => bundle::run(&args, &mut out),
+        Command::Status(args) => status::run(&args, &mut out),
+        Command::RotateKey(args) => rotate_key::run(&args, &mut out),
+        Command::Webhook(args) => webhook::run_webhook(args),
+        Command::Controller(args) => webhook::run_controller(args),
+        Command::AwaitHandover { namespace } => cluster::await_handover(&namespace),
+        Command::CniAgent(args) => cni::run_agent(args),
         Command::Keygen => {
             out.line(hex::encode(rand::random::<[u8; 32]>()));
             Ok(ExitCode::SUCCESS)

@@ -6,8 +6,9 @@ use std::net::IpAddr;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, bail, ensure};
-use clap::value_parser;
+use clap::{Parser, value_parser};
 use ipnet::IpNet;
+use safenom_k8s::cni::MARKER;
 
 /// A node's kernel may have only one of the two, and an image may not name them apart.
 const BACKENDS: [&str; 3] = ["-nft", "-legacy", ""];
@@ -18,7 +19,7 @@ const HOOKS: [(&str, &str, &str); 3] = [
     ("filter", "INPUT", "SAFENOM_GUARD"),
 ];
 
-#[derive(clap::Args)]
+#[derive(Parser)]
 pub struct Args {
     /// The user that the sidecar runs as. Its own connections are left alone
     #[arg(long, env = "SAFENOM_UID", default_value = "16006")]
@@ -47,6 +48,9 @@ pub struct Args {
     #[arg(long, env = "SAFENOM_SKIP_OUTBOUND_NETWORKS", value_name = "NETWORKS", value_delimiter = ',')]
     #[arg(value_parser = network)]
     skip_outbound_networks: Vec<IpNet>,
+    /// Adds the rule by which a sidecar with --await-rules knows that all are in place.
+    #[arg(skip)]
+    has_marker: bool,
 }
 
 pub fn network(text: &str) -> Result<IpNet, &'static str> {
@@ -61,22 +65,38 @@ fn say(text: std::fmt::Arguments) {
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     args.apply(false)?;
-    match args.apply(true) {
-        Err(_) if !has_routable_ipv6() => {
-            say(format_args!("IPv6 is left alone: there are no rules for it, and no address"))
-        }
-        result => result?,
+    args.apply_to_ipv6()
+}
+
+/// Makes the rules for `flags` in this thread's network namespace, on behalf of the CNI plugin or its agent.
+pub fn run_for_cni(flags: &str) -> anyhow::Result<()> {
+    let args = Args::try_parse_from(["intercept"].into_iter().chain(flags.split_whitespace()))?;
+    // The agent takes the flags from inside the Pod, where a service must not be able to loosen the rules.
+    let saved = BACKENDS.map(|backend| execute(&format!("iptables{backend}-save"), &["-t", "nat"], ""));
+    if saved.iter().flatten().any(|rules| rules.contains("-j SAFENOM_OUT")) {
+        return Ok(());
     }
-    Ok(())
+    // The marker is an IPv4 rule, and has to be the last to appear.
+    args.apply_to_ipv6()?;
+    Args { has_marker: true, ..args }.apply(false)
 }
 
 fn has_routable_ipv6() -> bool {
-    let addresses = std::fs::read_to_string("/proc/net/if_inet6").unwrap_or_default();
+    let addresses = std::fs::read_to_string("/proc/thread-self/net/if_inet6").unwrap_or_default();
     // The fourth column is the scope: 10 for loopback and 20 for one link.
     addresses.lines().any(|line| !matches!(line.split_whitespace().nth(3), Some("10" | "20")))
 }
 
 impl Args {
+    fn apply_to_ipv6(&self) -> anyhow::Result<()> {
+        let result = self.apply(true);
+        if result.is_err() && !has_routable_ipv6() {
+            say(format_args!("IPv6 is left alone: there are no rules for it, and no address"));
+            return Ok(());
+        }
+        result
+    }
+
     fn apply(&self, ipv6: bool) -> anyhow::Result<()> {
         let (family, mut causes) = (if ipv6 { "IPv6" } else { "IPv4" }, String::new());
         for (sees_listeners, backend) in
@@ -134,7 +154,8 @@ impl Args {
             .filter(|network| network.addr().is_ipv6() == ipv6)
             .map(ToString::to_string);
         let networks = networks.chain([if ipv6 { "::1/128" } else { "127.0.0.0/8" }.to_owned()]);
-        let mut outbound = vec![format!("-m owner --uid-owner {} -j RETURN", self.uid)];
+        let mut outbound = Vec::from_iter(self.has_marker.then(|| format!("-p tcp -d {MARKER} -j REDIRECT")));
+        outbound.push(format!("-m owner --uid-owner {} -j RETURN", self.uid));
         outbound.extend(
             networks
                 .map(|network| format!("-d {network} -j RETURN"))

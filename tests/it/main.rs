@@ -14,6 +14,7 @@ mod failures;
 mod forwarding;
 mod held;
 mod http2;
+mod kubernetes;
 mod late_calls;
 mod learn;
 mod manual;

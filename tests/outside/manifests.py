@@ -1,6 +1,5 @@
 """Makes Kubernetes objects with `safenom inject` and Helm, and holds them against the Kubernetes schemas."""
 
-import base64
 import json
 import os
 import subprocess
@@ -61,13 +60,6 @@ def find(objects, kind, name=None, namespace=None):
         and namespace in (None, each["metadata"].get("namespace"))
     ]
     return found
-
-
-def files_of(source):
-    """The text of each file that a ConfigMap or a Secret puts in a volume."""
-    if source["kind"] == "ConfigMap":
-        return source["data"]
-    return {name: base64.b64decode(data).decode() for name, data in source["data"].items()}
 
 
 def validate(manifest, version="1.35"):

@@ -120,6 +120,8 @@ class Pod(Namespace):
         if ipv6:
             self.ip(f"address add {self.v6}/64 dev eth0 nodad")
         for volume in spec.get("volumes", []):
+            if "downwardAPI" in volume:
+                continue
             source = volume["configMap"]["name"] if "configMap" in volume else volume["secret"]["secretName"]
             write_volume(self.folder / volume["name"], sources[source])
 
@@ -132,7 +134,8 @@ class Pod(Namespace):
     def launch(self, container):
         context = self.spec.get("securityContext", {}) | container.get("securityContext", {})
         steps = []
-        if mounts := container.get("volumeMounts"):
+        # There is no token here, so nothing has to cover it.
+        if mounts := [each for each in container.get("volumeMounts", []) if each["name"] != "safenom-no-token"]:
             # An image has its own /etc. This one exists only in the container's mount namespace.
             steps.append(["mount", "-n", "-t", "tmpfs", "-o", "mode=755", "etc", "/etc"])
             for mount in mounts:

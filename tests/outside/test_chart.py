@@ -1,12 +1,11 @@
-"""The chart, through real Helm."""
+"""What the chart renders, through real Helm. tests/cluster installs it."""
 
+import base64
 import json
-import re
 
 import pytest
 import yaml
-from api_server import api_server
-from manifests import CHART, NAMESPACE, files_of, find, inject, output_of, pod, render, run_helm, validate
+from manifests import CHART, NAMESPACE, find, inject, output_of, pod, render, run_helm, validate
 
 LABEL = "safenom.io/inject"
 POLICIES = {"shop.snom": 'api A = GET "/{{a}}"  \n\n  # zoë: yes\n', "shop.proto": 'syntax = "proto3";'}
@@ -28,6 +27,12 @@ VALUES = {
         },
         "monitoring": {"podMonitor": True, "alerts": True, "dashboard": True, "labels": {"release": "metrics"}},
     },
+    "cni and tls": {
+        "cni": {"enabled": True},
+        "mtls": {"enabled": True, "secretName": "tls", "ingress": "strict", "to": ["*.svc"]},
+        "keySecret": "ours",
+        "webhook": {"tlsSecret": "also-ours", "port": 10250},
+    },
     "cert-manager": {"certManager": {"enabled": True}},
     "own issuer": {"certManager": {"enabled": True, "issuerRef": {"name": "company", "kind": "ClusterIssuer"}}},
 }
@@ -48,20 +53,17 @@ def selects(selector, labels):
     return selector.get("matchLabels", {}).items() <= labels.items() and all(holds(**each) for each in expressions)
 
 
-def namespace(name, label=None, **metadata):
-    labels = {"kubernetes.io/metadata.name": name} | ({LABEL: label} if label else {})
-    return {"apiVersion": "v1", "kind": "Namespace", "metadata": {"name": name, "labels": labels, **metadata}}
-
-
-def copies(objects, kind, name):
-    fitting = [each for each in objects if (each["kind"], each["metadata"]["name"]) == (kind, name)]
-    return {each["metadata"]["namespace"]: files_of(each) for each in fitting}
+def config_of(objects):
+    """The chart's values as the controller gets them, and the policy files beside them."""
+    files = dict(find(objects, "ConfigMap", "guard-webhook")["data"])
+    return json.loads(files.pop("config.json")), files
 
 
 @pytest.mark.parametrize("name", VALUES)
 def test_the_chart_lints_and_renders_valid_objects(rendered, name):
     assert "0 chart(s) failed" in output_of(run_helm("lint", "--strict", values=VALUES[name]))
     objects = rendered[name]
+    assert objects == render(VALUES[name])
     identities = [(each["kind"], each["metadata"].get("namespace"), each["metadata"]["name"]) for each in objects]
     assert len(set(identities)) == len(identities)
     for each in objects:
@@ -83,6 +85,9 @@ def test_the_chart_lints_and_renders_valid_objects(rendered, name):
         ({"policies": {"shop.txt": ""}}, "shop.txt"),
         ({"namespaces": ["Shop"]}, "namespaces"),
         ({"keys": ["abc"]}, "keys"),
+        ({"cni": {"enable": True}}, "enable"),
+        ({"mtls": {"ingress": "on"}}, "ingress"),
+        ({"keyLifetime": "soon"}, "keyLifetime"),
     ],
 )
 def test_the_schema_refuses_a_typo_by_name(values, named):
@@ -112,7 +117,7 @@ def test_the_schema_refuses_a_typo_by_name(values, named):
     ],
 )
 def test_which_pods_reach_the_webhook(rendered, name, namespace_label, pod_label, calls):
-    namespace_labels = namespace(name, namespace_label)["metadata"]["labels"]
+    namespace_labels = {"kubernetes.io/metadata.name": name} | ({LABEL: namespace_label} if namespace_label else {})
     pod_labels = {LABEL: pod_label} if pod_label else {}
     hooks = find(rendered["default"], "MutatingWebhookConfiguration")["webhooks"]
     assert calls == sum(
@@ -121,26 +126,58 @@ def test_which_pods_reach_the_webhook(rendered, name, namespace_label, pod_label
     )
 
 
-def test_the_webhooks_objects_find_its_pods_and_it_has_no_rights(rendered):
+def test_the_controllers_objects_find_its_pods(rendered):
     objects = rendered["default"]
     deployment = find(objects, "Deployment")["spec"]
     labels = deployment["template"]["metadata"]["labels"]
     assert deployment["replicas"] == 2 and selects(deployment["selector"], labels)
     assert selects({"matchLabels": find(objects, "Service")["spec"]["selector"]}, labels)
     assert selects(find(objects, "PodDisruptionBudget")["spec"]["selector"], labels)
-    assert deployment["template"]["spec"]["automountServiceAccountToken"] is False
-    assert [each for each in objects if "Role" in each["kind"]] == []
+    agents = find(rendered["cni and tls"], "DaemonSet")["spec"]["template"]["metadata"]["labels"]
+    assert not selects(deployment["selector"], agents)
 
 
-def test_listed_namespaces_get_the_policies_and_keys_as_given(rendered):
-    places = ["shop", "123", NAMESPACE]
-    assert copies(rendered["everything"], "ConfigMap", "safenom-policies") == dict.fromkeys(places, POLICIES)
-    keys = {"keys": "\n".join(VALUES["everything"]["keys"])}
-    assert copies(rendered["everything"], "Secret", "safenom-keys") == dict.fromkeys(places, keys)
+def test_the_manual_lists_every_right_of_the_controller(rendered):
+    manual = (CHART.parents[1] / "docs/kubernetes.md").read_text()
+    rows = [line for line in manual.splitlines() if line.startswith("|")]
+    for rule in find(rendered["default"], "ClusterRole")["rules"] + find(rendered["default"], "Role")["rules"]:
+        for resource in rule["resources"]:
+            assert any(f"`{resource}`" in row and f"| {', '.join(rule['verbs'])} |" in row for row in rows), rule
+
+
+def test_values_reach_the_controller_as_given(rendered):
+    config, files = config_of(rendered["everything"])
+    assert files == POLICIES
+    assert (config["image"], config["namespaces"]) == ("example.com/safenom:1.10", ["shop", "123", NAMESPACE])
+    keys = find(rendered["everything"], "Secret", config["keySecret"])["data"]["keys"]
+    assert base64.b64decode(keys).decode().split() == VALUES["everything"]["keys"]
+    config, _ = config_of(
+        render({"sidecar": {"defaults": {"memory-limit": 134217728, "cpu-limit": 0.5, "edge": True}}})
+    )
+    assert {"memory-limit": "134217728", "cpu-limit": "0.5", "edge": "true"}.items() <= config["defaults"].items()
+
+
+def test_the_defaults_are_the_same_for_an_upgrade_that_reuses_values_of_0_1(rendered):
+    added = {name: None for name in ("anyNamespace", "keySecret", "keyLifetime", "clusterNetworks", "cni", "mtls")}
+    added |= {"sidecar": {"outside": None}, "webhook": {"port": None, "tlsSecret": None, "tlsLifetime": None}}
+    assert render(added) == rendered["default"]
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ({"cni": {"enabled": True}, "sidecar": {"native": False}}, "needs sidecar.native"),
+        ({"mtls": {"enabled": True}}, "one of mtls.secretName and mtls.csi"),
+        ({"keys": ["a" * 64], "keySecret": "ours"}, "not both"),
+        ({"webhook": {"tlsSecret": "ours"}, "certManager": {"enabled": True}}, "not both"),
+    ],
+)
+def test_values_that_contradict_each_other_are_refused(values, message):
+    assert message in run_helm("template", values=values).stderr
 
 
 @pytest.mark.parametrize("name", ["cert-manager", "own issuer"])
-def test_cert_manager_is_asked_for_the_certificate_that_the_webhook_mounts(rendered, name):
+def test_cert_manager_is_asked_for_the_certificate_that_the_controller_serves(rendered, name):
     objects = rendered[name]
     configuration = find(objects, "MutatingWebhookConfiguration")
     place, certificate = configuration["metadata"]["annotations"]["cert-manager.io/inject-ca-from"].split("/")
@@ -148,9 +185,9 @@ def test_cert_manager_is_asked_for_the_certificate_that_the_webhook_mounts(rende
     client = configuration["webhooks"][0]["clientConfig"]
     assert "caBundle" not in client
     assert spec["dnsNames"] == ["{name}.{namespace}.svc".format(**client["service"])]
-    [volume] = find(objects, "Deployment")["spec"]["template"]["spec"]["volumes"]
-    assert volume["secret"]["secretName"] == spec["secretName"]
-    assert copies(objects, "Secret", spec["secretName"]) == {}
+    [controller] = find(objects, "Deployment")["spec"]["template"]["spec"]["containers"]
+    assert {f"--tls-secret={spec['secretName']}", "--tls-from=cert-manager"} <= set(controller["args"])
+    assert find(objects, "ValidatingWebhookConfiguration")["metadata"] == configuration["metadata"]
     issuers = [{"name": each["metadata"]["name"]} for each in objects if each["kind"] == "Issuer"]
     assert spec["issuerRef"] in (issuers or [VALUES[name]["certManager"]["issuerRef"]])
 
@@ -163,36 +200,3 @@ def test_the_monitoring_objects_fit_an_injected_pod_and_carry_the_files(rendered
     assert find(objects, "PrometheusRule")["spec"] == yaml.safe_load((CHART / "files/alerts.yaml").read_text())
     dashboard = find(objects, "ConfigMap", "guard-dashboard")["data"]["safenom.json"]
     assert json.loads(dashboard) == json.loads((CHART / "files/dashboard.json").read_text())
-
-
-def upgrade(present, folder, values=None):
-    with api_server(present, folder) as flags:
-        return render(values, "--is-upgrade", *flags)
-
-
-def test_the_key_and_the_certificate_survive_an_upgrade(rendered, tmp_path):
-    def secrets(objects):
-        hooks = find(objects, "MutatingWebhookConfiguration")["webhooks"]
-        key, tls = (find(objects, "Secret", name) for name in ("safenom-keys", "guard-webhook-tls"))
-        return files_of(key)["keys"], tls["data"], [hook["clientConfig"]["caBundle"] for hook in hooks]
-
-    installed = secrets(rendered["default"])
-    assert re.fullmatch("[0-9a-f]{64}", installed[0])
-    assert secrets(upgrade(rendered["default"], tmp_path, {"sidecar": {"mode": "log"}})) == installed
-    assert all(new != old for new, old in zip(secrets(upgrade([], tmp_path)), installed, strict=True))
-    assert secrets(upgrade(rendered["default"], tmp_path, {"keys": ["b" * 64]})) == ("b" * 64, *installed[1:])
-
-
-def test_labelled_namespaces_get_copies(rendered, tmp_path):
-    namespaces = [
-        namespace("shop", "enabled"),
-        namespace("both", "enabled"),
-        namespace("out", "disabled"),
-        namespace("plain"),
-        namespace("leaving", "enabled", deletionTimestamp="2026-01-01T00:00:00Z"),
-    ]
-    objects = upgrade(rendered["default"] + namespaces, tmp_path, {"policies": POLICIES, "namespaces": ["both"]})
-    places = [NAMESPACE, "shop", "both"]
-    key = files_of(find(rendered["default"], "Secret", "safenom-keys"))
-    assert copies(objects, "Secret", "safenom-keys") == dict.fromkeys(places, key)
-    assert copies(objects, "ConfigMap", "safenom-policies") == dict.fromkeys(places, POLICIES)

@@ -9,7 +9,7 @@ import urllib.parse
 import pytest
 import yaml
 from conftest import DEADLINE, DIRECT, free_port, wait_for
-from manifests import CHART, output_of, pod, render, run
+from manifests import CHART, output_of, pod, run
 from pods import Cluster
 from webhook_pod import Webhook
 
@@ -84,7 +84,7 @@ def test_promtool_accepts_the_sidecars_metrics(guard):
 
 def test_promtool_accepts_the_webhooks_metrics():
     with Cluster() as cluster:
-        webhook = Webhook(cluster, render())
+        webhook = Webhook(cluster)
         webhook.review(pod())
         assert_well_formed(webhook.metrics())
 

@@ -167,12 +167,8 @@ def test_the_first_call_of_an_init_container_with_the_sidecars_user_is_checked(m
     assert make("shop", initContainers=[early]).start().log("early") == "403"
 
 
-def test_a_sidecar_starts_with_the_charts_defaults_and_loads_a_changed_config_map(make, node):
-    objects = manifests.render()
-    sources = {
-        name: manifests.files_of(manifests.find(objects, kind, name))
-        for kind, name in (("ConfigMap", "safenom-policies"), ("Secret", "safenom-keys"))
-    }
+def test_a_sidecar_starts_with_no_policy_and_loads_a_changed_config_map(make, node):
+    sources = SOURCES | {"safenom-policies": {"none.snom": "# No policy yet.\n"}}
     pod = make("shop", sources=sources).start()
     assert get(node, pod.v4, "/files/secret").status == 200
 

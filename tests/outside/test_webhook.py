@@ -1,4 +1,4 @@
-"""The webhook as the chart runs it, and `safenom inject`, judged by other implementations."""
+"""`safenom webhook` and `safenom inject`, judged by other implementations."""
 
 import json
 import ssl
@@ -7,9 +7,9 @@ import jsonpatch
 import pytest
 import yaml
 from conftest import wait_for
-from manifests import NAMESPACE, files_of, find, inject, output_of, pod, render, run_inject, validate
+from manifests import NAMESPACE, inject, output_of, pod, run_inject, validate
 from pods import Cluster, write_volume
-from webhook_pod import Webhook, admission_review
+from webhook_pod import Webhook, admission_review, certificate
 
 APP = {"name": "app", "image": "shop"}
 REVIEWS = "safenom_webhook_reviews_total"
@@ -54,7 +54,7 @@ def cluster():
 
 @pytest.fixture(scope="module")
 def webhook(cluster):
-    return Webhook(cluster, render())
+    return Webhook(cluster)
 
 
 def keeps(before, after):
@@ -91,13 +91,11 @@ def test_unknown_fields_survive(webhook):
     assert patched(webhook, manifest) == inject(manifest)
 
 
-def test_the_charts_values_reach_the_patch(cluster):
-    defaults = {"edge": True, "skip-outbound-ports": 5432, "cpu-limit": 0.5, "memory-limit": 134217728}
-    values = {
-        "image": {"repository": "example.com/safenom", "tag": "7", "pullPolicy": "Always"},
-        "sidecar": {"mode": "log", "native": False, "defaults": defaults, "extraArgs": ["--max-body=4MiB"]},
-    }
-    result = patched(Webhook(cluster, render(values)), SHAPES["own init and volumes"])
+def test_the_flags_reach_the_patch(cluster):
+    defaults = ["mode=log", "edge=true", "skip-outbound-ports=5432", "cpu-limit=0.5", "memory-limit=134217728"]
+    flags = ["--image=example.com/safenom:7", "--image-pull-policy=Always", "--classic", "--proxy-arg=--max-body=4MiB"]
+    webhook = Webhook(cluster, *flags, *(f"--set={default}" for default in defaults))
+    result = patched(webhook, SHAPES["own init and volumes"])
     validate(result, "1.27")
     init, proxy = result["spec"]["initContainers"][-1], result["spec"]["containers"][-1]
     assert "--skip-outbound-ports=5432" in init["args"]
@@ -170,8 +168,8 @@ def test_health_and_metrics(webhook):
 
 
 def test_a_renewed_certificate_is_picked_up_with_its_key(cluster):
-    webhook = Webhook(cluster, render())
-    renewed = files_of(find(render(), "Secret", "guard-webhook-tls"))
+    webhook = Webhook(cluster)
+    renewed = certificate(cluster)
     webhook.trusted = renewed["ca.crt"]
 
     def is_trusted():
@@ -186,7 +184,7 @@ def test_a_renewed_certificate_is_picked_up_with_its_key(cluster):
 
 
 def test_a_stopping_replica_is_not_ready_and_still_answers(cluster):
-    webhook = Webhook(cluster, render())
+    webhook = Webhook(cluster)
     webhook.processes["webhook"].terminate()
     wait_for(lambda: not webhook.probe(webhook.container("webhook"), "readinessProbe"), "readiness to end")
     assert webhook.review(pod())["patch"]

@@ -1,11 +1,14 @@
-"""Runs the webhook's Pod as the chart rendered it, and calls it as the API server would."""
+"""Runs `safenom webhook` in a Pod of its own, and calls it as the API server would."""
 
 import base64
 import json
 import ssl
+import tempfile
 import uuid
+from pathlib import Path
 
-from manifests import files_of, find
+from chain import Authority
+from manifests import NAMESPACE
 from pods import Pod
 
 
@@ -24,17 +27,30 @@ def admission_review(pod, **fields):
     return {"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "request": request | fields}
 
 
+def certificate(cluster):
+    """The files of a Secret, from a new CA."""
+    authority = Authority(Path(tempfile.mkdtemp(dir=cluster.folder)) / "ca")
+    certificate, key = authority.issue(Webhook.host)
+    return {"tls.crt": certificate.read_text(), "tls.key": key.read_text(), "ca.crt": authority.cert.read_text()}
+
+
 class Webhook(Pod):
-    def __init__(self, cluster, objects):
-        secrets = {each["metadata"]["name"]: files_of(each) for each in objects if each["kind"] == "Secret"}
-        super().__init__(cluster, find(objects, "Deployment")["spec"]["template"]["spec"], secrets)
-        client = find(objects, "MutatingWebhookConfiguration")["webhooks"][0]["clientConfig"]
-        named = client["service"]
-        service = find(objects, "Service", named["name"], named["namespace"])
-        [target] = [port["targetPort"] for port in service["spec"]["ports"] if port["port"] == named["port"]]
-        [self.port] = [port["containerPort"] for port in self.container("webhook")["ports"] if port["name"] == target]
-        self.host, self.route = f"{named['name']}.{named['namespace']}.svc", named["path"]
-        self.trusted = base64.b64decode(client["caBundle"]).decode()
+    host, port, route = "webhook.test", 8443, "/inject"
+
+    def __init__(self, cluster, *flags):
+        files = ["--tls-cert=/etc/tls/tls.crt", "--tls-key=/etc/tls/tls.key"]
+        container = {
+            "name": "webhook",
+            "command": ["safenom", "webhook", *files, "--grace=10s", f"--exempt-namespaces=kube-system,{NAMESPACE}"],
+            "args": list(flags),
+            "readinessProbe": {"httpGet": {"path": "/readyz", "port": 16090}},
+            "livenessProbe": {"httpGet": {"path": "/healthz", "port": 16090}},
+            "volumeMounts": [{"name": "tls", "mountPath": "/etc/tls"}],
+        }
+        secret = certificate(cluster)
+        spec = {"containers": [container], "volumes": [{"name": "tls", "secret": {"secretName": "tls"}}]}
+        super().__init__(cluster, spec, {"tls": secret})
+        self.trusted = secret["ca.crt"]
         self.start()
 
     def post(self, body, query="", method="POST"):

@@ -1,39 +1,27 @@
 {{- $name := include "safenom.webhook" . }}
-{{- $host := printf "%s.%s.svc" $name .Release.Namespace }}
-{{- /* The certificate is made in this file, since its CA has to go into the configuration too. */}}
-{{- $tls := dict }}
-{{- if not .Values.certManager.enabled }}
-{{- $tls = dig "data" dict (lookup "v1" "Secret" .Release.Namespace (print $name "-tls")) }}
-{{- if not (hasKey $tls "ca.crt") }}
-{{- $ca := genCA "safenom-webhook-ca" 3650 }}
-{{- $cert := genSignedCert "safenom-webhook" nil (list $host) 3650 $ca }}
-{{- $tls = dict "ca.crt" (b64enc $ca.Cert) "tls.crt" (b64enc $cert.Cert) "tls.key" (b64enc $cert.Key) }}
+{{- /*
+The controller fills in caBundle. But 0.1 stated it, so Helm would now take it out, and no Pod could be made until the
+controller has started. So it stays stated for as long as the certificate is the one that 0.1 made.
+*/}}
+{{- $tls := lookup "v1" "Secret" .Release.Namespace (include "safenom.tlsSecret" .) }}
+{{- $formerCa := "" }}
+{{- if and (eq (dig "metadata" "labels" "app.kubernetes.io/managed-by" "" $tls) "Helm") (eq $tls.metadata.name (print $name "-tls")) (not .Values.certManager.enabled) }}
+{{- $present := lookup "admissionregistration.k8s.io/v1" "MutatingWebhookConfiguration" "" $name }}
+{{- range dig "webhooks" list $present }}
+{{- $formerCa = .clientConfig.caBundle }}
 {{- end }}
-apiVersion: v1
-kind: Secret
-metadata:
-  name: {{ $name }}-tls
-  namespace: {{ .Release.Namespace | quote }}
-  labels: {{- include "safenom.labels" . | nindent 4 }}
-type: kubernetes.io/tls
-data: {{- toYaml $tls | nindent 2 }}
----
 {{- end }}
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
-metadata:
-  name: {{ $name }}
-  labels: {{- include "safenom.labels" . | nindent 4 }}
-  {{- if .Values.certManager.enabled }}
-  annotations:
-    cert-manager.io/inject-ca-from: {{ .Release.Namespace }}/{{ $name }}
-  {{- end }}
+metadata: {{- include "safenom.admissionMetadata" . | nindent 2 }}
 webhooks:
 {{- /* Selectors cannot say "or", so there is one entry for each way of opting in. */}}
 {{- range list "namespace" "pod" }}
   - name: {{ . }}.inject.safenom.io
     admissionReviewVersions: [v1]
-    sideEffects: None
+    # It gives the Pod's namespace its copy of the policies and keys.
+    sideEffects: NoneOnDryRun
+    reinvocationPolicy: IfNeeded
     failurePolicy: {{ $.Values.webhook.failurePolicy }}
     timeoutSeconds: {{ $.Values.webhook.timeoutSeconds }}
     clientConfig:
@@ -42,7 +30,7 @@ webhooks:
         namespace: {{ $.Release.Namespace | quote }}
         path: /inject
         port: 443
-      {{- with get $tls "ca.crt" }}
+      {{- with $formerCa }}
       caBundle: {{ . }}
       {{- end }}
     rules:
@@ -66,3 +54,41 @@ webhooks:
         - {key: safenom.io/inject, operator: Exists}
       {{- end }}
 {{- end }}
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingWebhookConfiguration
+metadata: {{- include "safenom.admissionMetadata" . | nindent 2 }}
+webhooks:
+{{- $service := dict "name" $name "namespace" .Release.Namespace "path" "/validate" "port" 444 }}
+  - name: policies.safenom.io
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    failurePolicy: Fail
+    timeoutSeconds: 30
+    clientConfig:
+      service: {{- toYaml $service | nindent 8 }}
+    rules:
+      - apiGroups: [safenom.io]
+        apiVersions: [v1alpha1]
+        operations: [CREATE, UPDATE, DELETE]
+        resources: [policies]
+  # This makes an upgrade with wrong values fail. It must not stand in the way of one that mends the controller.
+  - name: values.safenom.io
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    failurePolicy: Ignore
+    timeoutSeconds: 30
+    clientConfig:
+      service: {{- toYaml $service | nindent 8 }}
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        operations: [UPDATE]
+        resources: [configmaps]
+    namespaceSelector:
+      matchLabels:
+        kubernetes.io/metadata.name: {{ .Release.Namespace | quote }}
+    objectSelector:
+      matchLabels:
+        {{- include "safenom.selector" . | nindent 8 }}
+        app.kubernetes.io/component: config

@@ -1,17 +1,14 @@
 {{- $name := include "safenom.webhook" . }}
-# It never calls the API server, so it has no role and no token.
-apiVersion: v1
-kind: ServiceAccount
-metadata: {{- include "safenom.metadata" . | nindent 2 }}
-automountServiceAccountToken: false
----
+{{- $port := dig "port" 8443 .Values.webhook | int }}
 apiVersion: v1
 kind: Service
 metadata: {{- include "safenom.metadata" . | nindent 2 }}
 spec:
   selector: {{- include "safenom.selector" . | nindent 4 }}
   ports:
-    - {name: https, port: 443, targetPort: https}
+    # Only a number also leads to replicas of 0.1. They go on injecting while they are replaced, but cannot validate.
+    - {name: https, port: 443, targetPort: {{ include "safenom.isHandover" . | empty | ternary "controller" $port }}}
+    - {name: validate, port: 444, targetPort: controller}
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -26,6 +23,8 @@ kind: Deployment
 metadata: {{- include "safenom.metadata" . | nindent 2 }}
 spec:
   replicas: {{ .Values.webhook.replicas }}
+  # For the Service to lead to a new replica, before an old one stops or Helm reports success.
+  minReadySeconds: 2
   selector:
     matchLabels: {{- include "safenom.selector" . | nindent 6 }}
   template:
@@ -37,19 +36,7 @@ spec:
         prometheus.io/scrape: "true"
         prometheus.io/port: "16090"
     spec:
-      serviceAccountName: {{ $name }}
-      automountServiceAccountToken: false
-      {{- with .Values.webhook.priorityClassName }}
-      priorityClassName: {{ . | quote }}
-      {{- end }}
-      nodeSelector: {{- merge (dict "kubernetes.io/os" "linux") .Values.webhook.nodeSelector | toYaml | nindent 8 }}
-      tolerations: {{- toYaml .Values.webhook.tolerations | nindent 8 }}
-      {{- with .Values.image.pullSecrets }}
-      imagePullSecrets:
-        {{- range . }}
-        - name: {{ . | quote }}
-        {{- end }}
-      {{- end }}
+      {{- include "safenom.placement" . | nindent 6 }}
       topologySpreadConstraints:
         - maxSkew: 1
           topologyKey: kubernetes.io/hostname
@@ -62,43 +49,34 @@ spec:
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           command: [safenom]
           args:
-            - webhook
-            - --tls-cert=/etc/safenom/tls/tls.crt
-            - --tls-key=/etc/safenom/tls/tls.key
-            - --grace=10s
-            - --exempt-namespaces=kube-system,{{ .Release.Namespace }}
-            - {{ print "--image=" (include "safenom.image" .) | quote }}
-            - --image-pull-policy={{ .Values.image.pullPolicy }}
-            - --set=mode={{ .Values.sidecar.mode }}
-            {{- if not .Values.sidecar.native }}
-            - --classic
+            - controller
+            - --namespace={{ .Release.Namespace }}
+            - --name={{ $name }}
+            - --listen=0.0.0.0:{{ $port }}
+            - --grace=5s
+            - --tls-secret={{ include "safenom.tlsSecret" . }}
+            {{- if .Values.certManager.enabled }}
+            - --tls-from=cert-manager
+            {{- else if dig "tlsSecret" "" .Values.webhook }}
+            - --tls-from=user
+            {{- else }}
+            - --tls-lifetime={{ dig "tlsLifetime" "365d" .Values.webhook }}
             {{- end }}
-            {{- range $key, $value := .Values.sidecar.defaults }}
-            - {{ printf "--set=%s=%v" $key $value | quote }}
+            {{- with include "safenom.keySecret" . }}
+            - --keys-from={{ . }}
             {{- end }}
-            {{- range .Values.sidecar.extraArgs }}
-            - {{ print "--proxy-arg=" . | quote }}
+            {{- with dig "keyLifetime" "90d" .Values.AsMap }}
+            - --key-lifetime={{ . }}
             {{- end }}
           ports:
-            - {name: https, containerPort: 8443}
+            - {name: controller, containerPort: {{ $port }}}
             - {name: admin, containerPort: 16090}
           readinessProbe:
             httpGet: {path: /readyz, port: admin}
-            periodSeconds: 5
+            periodSeconds: 2
+            timeoutSeconds: 3
           livenessProbe:
             httpGet: {path: /healthz, port: admin}
+            timeoutSeconds: 5
           resources: {{- toYaml .Values.webhook.resources | nindent 12 }}
-          securityContext:
-            runAsUser: 16006
-            runAsGroup: 16006
-            runAsNonRoot: true
-            readOnlyRootFilesystem: true
-            allowPrivilegeEscalation: false
-            capabilities: {drop: [ALL]}
-            seccompProfile: {type: RuntimeDefault}
-          volumeMounts:
-            - {name: tls, mountPath: /etc/safenom/tls, readOnly: true}
-      volumes:
-        - name: tls
-          secret:
-            secretName: {{ $name }}-tls
+          securityContext: {{- include "safenom.securityContext" . | nindent 12 }}
