@@ -1,4 +1,4 @@
-//! Runs the tests in `tests/outside`, which need programs that are not Rust. `.ci/run` installs them.
+//! Runs the tests in `tests/outside` and `tests/cluster`, which need programs that are not Rust. `.ci/run` installs them.
 
 use std::path::Path;
 use std::process::Command;
@@ -32,7 +32,15 @@ fn grpc() {
 #[test]
 #[ignore = "needs root, iptables, Helm and Prometheus"]
 fn kubernetes() {
-    pytest(&["pods", "webhook", "chart", "monitoring"]);
+    pytest(&["pods", "webhook", "chart", "monitoring", "probes"]);
+}
+
+#[test]
+#[ignore = "needs root, cgroup v1, buildah, Kubernetes and the release before"]
+fn real_cluster() {
+    let mut command = Command::new("pytest");
+    command.arg("tests/cluster");
+    run(command, &[]);
 }
 
 #[test]
