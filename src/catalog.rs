@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::bail;
 use foldhash::{HashMap, HashSet};
-use policy_lang::{ApiId, Policy, Program, Recognised, Side};
+use policy_lang::{ApiId, Field, Policy, Program, Recognised, Side};
 use prometheus::IntCounter;
 
 use crate::extract::{FieldReader, Verifier};
@@ -40,7 +40,6 @@ pub struct Rules {
     /// One for each issuer.
     pub verifiers: Vec<Arc<Verifier>>,
     /// One for each field after a `where`.
-    #[allow(dead_code, reason = "the monitor does not use it yet")]
     pub selectors: Vec<FieldReader>,
 }
 
@@ -108,6 +107,13 @@ impl Rules {
         &self.apis[found.map_or(self.apis.len() - 1, |found| found.api.index())]
     }
 
+    fn fields(&self) -> impl Iterator<Item = &Field> {
+        self.program
+            .apis()
+            .iter()
+            .flat_map(|(_, api)| api.fields(Side::Call).iter().chain(api.fields(Side::Ret)))
+    }
+
     pub fn api_name(&self, found: Option<Recognised>) -> &str {
         self.program.apis().name_of(found.map(|found| found.api))
     }
@@ -162,6 +168,9 @@ pub struct Catalog {
     /// What new executions start under.
     pub current: Arc<Rules>,
     pub local: Local,
+    /// Whether any of its declarations has a `where`, a `peer` or an `issuer`.
+    pub needs_preparation: bool,
+    pub has_streams: bool,
     /// Oldest first.
     retired: Vec<Arc<Rules>>,
     by_fingerprint: HashMap<Fingerprint, PolicyRef>,
@@ -189,26 +198,27 @@ impl Catalog {
                 break;
             }
         }
-        Ok(Catalog { current, local: Local::default(), retired, by_fingerprint })
+        let all = || retired.iter().chain([&current]);
+        let needs_preparation = all().any(|rules| {
+            !rules.selectors.is_empty() || !rules.verifiers.is_empty() || rules.fields().any(Field::is_peer)
+        });
+        let has_streams = all().any(|rules| rules.fields().any(Field::is_stream));
+        Ok(Catalog {
+            current,
+            local: Local::default(),
+            needs_preparation,
+            has_streams,
+            retired,
+            by_fingerprint,
+        })
+    }
+
+    /// The declarations in force, and those that executions under way may still go by.
+    pub fn all_rules(&self) -> impl Iterator<Item = &Arc<Rules>> {
+        self.retired.iter().chain([&self.current])
     }
 
     pub fn find(&self, fingerprint: &Fingerprint) -> Option<&PolicyRef> {
         self.by_fingerprint.get(fingerprint)
     }
-}
-
-/// Refuses what the tools can judge and the sidecar cannot enforce yet.
-pub fn refuse_unenforced(program: &Program) -> anyhow::Result<()> {
-    let apis = program.apis();
-    let mut fields =
-        apis.iter().flat_map(|(_, api)| [Side::Call, Side::Ret].map(|side| api.fields(side))).flatten();
-    if !apis.selectors().is_empty()
-        || fields.any(|field| field.is_stream() || field.is_peer())
-        || program.policies().iter().any(|policy| policy.has_sets() || policy.keeps_numbers())
-    {
-        bail!(
-            "this sidecar does not enforce `where`, `stream`, `peer`, `set`, or `<` and its kin against a name"
-        );
-    }
-    Ok(())
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::policy::{Additions, Digest, Entry, Evidence, Fault, Note, Policy, Reason, Run, Slots};
+use crate::policy::{Digest, Entry, Evidence, Fault, Note, Policy, Reason, Run, Slots};
 use crate::{Event, Program, Side};
 
 /// What one event meant to one policy.
@@ -23,13 +23,6 @@ impl Finding {
         Finding { policy, starts: false, notes: Vec::new(), fault: None, is_unjudged: false }
     }
 }
-
-/// What one call has added to the sets of each policy.
-#[derive(Clone, Debug, Default)]
-pub struct InFlight(BTreeMap<usize, Additions>);
-
-/// The calls beside which a call begins, and where to note what it adds itself.
-type Siblings<'s> = (&'s [&'s InFlight], &'s mut InFlight);
 
 /// Follows every policy of a program through one trace of whole call trees.
 #[derive(Clone)]
@@ -59,22 +52,11 @@ impl<'p> Judge<'p> {
 
     /// Takes the next event, which [`Nesting`] has to have accepted.
     pub fn push(&mut self, event: &Event) -> Vec<Finding> {
-        self.take(event, None)
-    }
-
-    /// [`Judge::push`] for a call that began while those `beside` it were in flight. Their events have not been
-    /// pushed, but what they have added to sets counts already.
-    pub fn begin(&mut self, call: &Event, beside: &[&InFlight]) -> (Vec<Finding>, InFlight) {
-        let mut own = InFlight::default();
-        (self.take(call, Some((beside, &mut own))), own)
-    }
-
-    fn take(&mut self, event: &Event, mut siblings: Option<Siblings>) -> Vec<Finding> {
         let program = self.program;
         let undecided = self.judge_undecided(event);
         let findings = program.watching(event.api).iter().filter_map(|&place| {
             let policy = &program.policies()[place];
-            let finding = self.judge(place, policy, &event.evidence(policy)?, siblings.as_mut())?;
+            let finding = self.judge(place, policy, &event.evidence(policy)?)?;
             let is_news = self.explains || finding.fault.is_some() || finding.is_unjudged;
             (is_news && undecided.iter().all(|earlier| earlier.policy != place)).then_some(finding)
         });
@@ -98,13 +80,7 @@ impl<'p> Judge<'p> {
         (0..policies.len()).filter(is_checked).filter_map(finding).collect()
     }
 
-    fn judge(
-        &mut self,
-        place: usize,
-        policy: &Policy,
-        event: &Evidence,
-        siblings: Option<&mut Siblings>,
-    ) -> Option<Finding> {
+    fn judge(&mut self, place: usize, policy: &Policy, event: &Evidence) -> Option<Finding> {
         let mut finding = Finding::of(place);
         let is_call = event.label().side() == Side::Call;
         if is_call && !self.live.contains_key(&place) {
@@ -129,13 +105,8 @@ impl<'p> Judge<'p> {
         finding.is_unjudged |= needs.is_some_and(|needs| event.is_unrecorded(needs));
         if let Some(run) = execution.run.as_mut().filter(|_| !finding.is_unjudged) {
             let notes = self.explains.then_some(&mut finding.notes);
-            finding.fault = match (execution.open_calls, siblings) {
-                (0, _) => run.finish_noting(policy, event, notes).err(),
-                (_, Some((beside, own))) => {
-                    let begun =
-                        run.begin_call(policy, event, beside.iter().filter_map(|call| call.0.get(&place)));
-                    begun.map(|added| own.0.extend(added.map(|added| (place, added)))).err()
-                }
+            finding.fault = match execution.open_calls {
+                0 => run.finish_noting(policy, event, notes).err(),
                 _ => run.step_noting(policy, event, notes).err(),
             };
         }

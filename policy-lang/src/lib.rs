@@ -37,7 +37,7 @@ pub use api::{
 };
 pub use content::{Content, List, Recorded, Scalar};
 pub use diagnostic::{Diagnostic, Diagnostics, Severity};
-pub use judge::{Finding, InFlight, Judge};
+pub use judge::{Finding, Judge};
 pub use machine::alphabet::{Class, Label};
 pub use machine::expression::Options;
 pub use policy::{

@@ -118,6 +118,11 @@ impl Program {
         test.span.locate(&self.sources)
     }
 
+    /// Whether release 0.1 compiles these files too. In doubt it is `false`.
+    pub fn is_language_1(&self) -> bool {
+        syntax::first_release::keeps_to_it(&self.sources)
+    }
+
     pub fn warnings(&self) -> &[Diagnostic] {
         &self.warnings
     }

@@ -14,7 +14,6 @@ pub const CHECKS: Checks =
     Checks { test: super::test::failure_of, load, proxy_args: super::inject::check_proxy_args, key_ids };
 
 fn load(program: Program) -> anyhow::Result<()> {
-    crate::catalog::refuse_unenforced(&program)?;
     Catalog::new(program, None, &Metrics::new()?).map(drop)
 }
 

@@ -16,10 +16,13 @@ pub const GRPC_PREFIX: usize = 5;
 /// Larger bodies leave a quarter of the budget alone, so that stalled uploads cannot lock small ones out.
 const SMALL_BODY: usize = 16 << 10;
 
+#[derive(Clone)]
 pub enum Captured {
     Nothing,
     TooLarge,
     Whole(Bytes),
+    /// The start of a body that broke off.
+    Cut(Bytes),
     /// The first gRPC message, with its prefix.
     Message(Bytes),
 }
@@ -91,6 +94,12 @@ impl Capturer {
     pub async fn first_message(&self, body: &mut Body, sender: Sender) -> Result<Captured, Failure> {
         let bytes = self.read_until(body, sender, |read| has_first_message(read, self.limit)).await?;
         Ok(Captured::first_message(bytes, self.limit))
+    }
+
+    /// Changes what one body takes of the budget. `false` when it has grown, and the budget has no room.
+    pub(super) fn recharge(&self, before: usize, after: usize) -> bool {
+        self.metrics.buffered_bytes.add(after as i64 - before as i64);
+        after <= before || has_room(&self.metrics, after, self.budget)
     }
 
     /// Reads until `is_enough` or the end. `body` then gives the same bytes and trailers as before.
@@ -201,9 +210,13 @@ impl Charged {
         self.charge += data.len();
         self.metrics.buffered_bytes.add(data.len() as i64);
         self.bytes.extend_from_slice(data);
-        self.metrics.buffered_bytes.get() as usize
-            <= if self.charge <= SMALL_BODY { budget } else { budget - budget / 4 }
+        has_room(&self.metrics, self.charge, budget)
     }
+}
+
+/// Whether all bodies together are within the part of `budget` that one of `len` bytes may use.
+fn has_room(metrics: &Metrics, len: usize, budget: usize) -> bool {
+    metrics.buffered_bytes.get() as usize <= if len <= SMALL_BODY { budget } else { budget - budget / 4 }
 }
 
 impl AsRef<[u8]> for Charged {

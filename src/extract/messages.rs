@@ -33,6 +33,8 @@ enum Framing {
         in_string: bool,
         is_escaped: bool,
     },
+    /// The body is compressed as a whole, so it is one piece.
+    Packed,
     /// A message was too large, so nothing is known of what follows.
     Lost,
 }
@@ -51,10 +53,21 @@ pub enum Payload {
     /// A gRPC message with its prefix.
     Frame(Bytes),
     Json(Bytes),
+    /// A whole body with a `Content-Encoding`, which has any number of messages.
+    Packed(Bytes),
     Unreadable,
 }
 
 impl Splitter {
+    /// For a body as it is sent.
+    pub fn of_wire(headers: &HeaderMap, limit: usize) -> Splitter {
+        let mut codings = headers.get_all(http::header::CONTENT_ENCODING).into_iter();
+        let is_packed = codings.any(|coding| !coding.as_bytes().eq_ignore_ascii_case(b"identity"));
+        let splitter = Splitter::new(headers, limit);
+        if is_packed { Splitter { framing: Framing::Packed, ..splitter } } else { splitter }
+    }
+
+    /// For a body that is not compressed, or no longer is.
     pub fn new(headers: &HeaderMap, limit: usize) -> Splitter {
         let framing = match media_type(headers) {
             _ if is_grpc(headers) => Framing::Grpc,
@@ -69,6 +82,11 @@ impl Splitter {
 
     pub fn push(&mut self, data: &[u8]) {
         self.pending.extend_from_slice(data);
+    }
+
+    /// Holds nothing back from here on. All that follows is unreadable.
+    pub fn give_up(&mut self) {
+        self.framing = Framing::Lost;
     }
 
     /// The bytes that wait for the end of their message.
@@ -89,6 +107,7 @@ impl Splitter {
         let payload = match self.framing {
             Framing::Grpc if end.is_some() => Payload::Frame(wire.clone()),
             Framing::Grpc | Framing::Lost => Payload::Unreadable,
+            Framing::Packed => Payload::Packed(wire.clone()),
             Framing::Events { .. } => event_data(&wire),
             // RFC 7464 puts a record separator before each text.
             Framing::Lines { .. } => json(wire.slice_ref(wire.strip_prefix(b"\x1E").unwrap_or(&wire))),
@@ -100,7 +119,7 @@ impl Splitter {
         let (pending, from) = (&self.pending[..], std::mem::replace(&mut self.scanned, self.pending.len()));
         let mut unseen = pending.iter().copied().enumerate().skip(from);
         match &mut self.framing {
-            Framing::Lost => None,
+            Framing::Lost | Framing::Packed => None,
             Framing::Grpc => {
                 let &[_, a, b, c, d] = pending.first_chunk()?;
                 let end = GRPC_PREFIX + u32::from_be_bytes([a, b, c, d]) as usize;
@@ -183,7 +202,7 @@ mod tests {
             assert_eq!(Vec::from_iter(pieces.iter().flat_map(|piece| piece.wire.to_vec())), body);
             let mut texts = Vec::from_iter(pieces.into_iter().filter_map(|piece| match piece.payload {
                 Payload::Nothing => None,
-                Payload::Unreadable => Some("?".to_owned()),
+                Payload::Unreadable | Payload::Packed(_) => Some("?".to_owned()),
                 Payload::Frame(frame) => Some(String::from_utf8_lossy(&frame[GRPC_PREFIX..]).into_owned()),
                 Payload::Json(text) => Some(String::from_utf8_lossy(&text).split_whitespace().collect()),
             }));

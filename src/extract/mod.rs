@@ -1,10 +1,9 @@
 //! Reads the values of fields out of HTTP and gRPC messages.
 
-#![allow(dead_code, reason = "the monitor does not use all of it yet")]
-
 pub mod capture;
 mod decode;
 mod form;
+mod gate;
 mod head;
 mod json;
 mod json_list;

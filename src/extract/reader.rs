@@ -101,6 +101,7 @@ impl FieldReader {
         let body = match captured {
             Captured::Nothing => Some(Cow::Borrowed(&[][..])),
             Captured::TooLarge => None,
+            Captured::Cut(bytes) => return self.read_cut(headers, bytes, limit),
             Captured::Whole(bytes) => decode::content(headers, bytes, limit),
             Captured::Message(frame) => Some(Cow::Borrowed(&frame[..])),
         };
@@ -127,6 +128,18 @@ impl FieldReader {
             self.read_streams(headers, &body, limit, &mut values);
         }
         values
+    }
+
+    /// The messages that came whole before a body broke off. A recording is the only one to ask.
+    fn read_cut(&self, headers: &HeaderMap, bytes: &[u8], limit: usize) -> Vec<Content<'static>> {
+        let mut splitter = Splitter::of_wire(headers, limit);
+        splitter.push(bytes);
+        let whole: Vec<u8> =
+            std::iter::from_fn(|| splitter.next(false)).flat_map(|piece| piece.wire).collect();
+        let values =
+            self.read(headers, &Captured::whole(whole.into(), limit), limit).into_iter().zip(&self.plans);
+        let is_known = |plan: &Plan| plan.field.is_stream() || (self.has_streams() && is_grpc(headers));
+        values.map(|(value, plan)| if is_known(plan) { value } else { Content::Unreadable }).collect()
     }
 
     /// Reads all but the `stream` fields from a whole body, or from the first message of gRPC.
@@ -169,7 +182,7 @@ impl FieldReader {
         }
     }
 
-    /// The elements that one message adds to each `stream` field. The other fields are left absent.
+    /// The elements that one message adds to each `stream` field. The other fields mean nothing.
     pub fn read_message(
         &self,
         headers: &HeaderMap,
@@ -178,6 +191,7 @@ impl FieldReader {
     ) -> Vec<Content<'static>> {
         let bytes = match payload {
             Payload::Nothing => return Vec::new(),
+            Payload::Packed(body) => return self.read(headers, &Captured::Whole(body.clone()), limit),
             Payload::Unreadable => None,
             Payload::Frame(frame) => decode::grpc_message(headers, frame, limit),
             Payload::Json(text) => Some(Cow::Borrowed(&text[..])),

@@ -43,13 +43,8 @@ impl RecordedFields {
         self.fields.insert(name.to_owned(), String::from_utf8_lossy(text).into());
     }
 
-    /// `hide` gives a text as the recording writes it.
-    pub fn add(&mut self, name: &str, content: &Content, hide: impl Fn(&[u8]) -> String) {
-        self.add_compared(name, content, hide, |_| None);
-    }
-
-    /// The same for a field whose size a policy may ask about. `outcomes` gives `None` if none does.
-    pub fn add_compared(
+    /// `hide` gives a text as the recording writes it. `outcomes` gives `None` if no policy asks about its size.
+    pub fn add(
         &mut self,
         name: &str,
         content: &Content,

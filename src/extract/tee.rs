@@ -34,7 +34,7 @@ impl Tee {
         let Some((copy, reader)) = self.copying.take() else { return };
         let (bytes, limit) = (Bytes::from_owner(copy), self.capturer.limit);
         reader(Some(match (is_whole, self.is_grpc) {
-            (false, _) => Captured::TooLarge,
+            (false, _) => Captured::Cut(bytes),
             (true, false) => Captured::whole(bytes, limit),
             (true, true) => Captured::first_message(bytes, limit),
         }));

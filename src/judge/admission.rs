@@ -5,12 +5,13 @@
 
 use std::sync::Arc;
 
-use policy_lang::{Entry, Fault, Reason, Recognised, Run, Side, Slots};
+use policy_lang::{ApiId, Entry, Fault, Reason, Recognised, Run, Side, Slots};
 use smallvec::SmallVec;
 
 use super::checked::{Checked, Return, Role};
 use super::message::{Message, PolicyView, Subject};
 use super::state::{Execution, ExecutionId, State, Witness};
+use super::streams::Upload;
 use super::verdict::{Cause, Reporter, Violation, enforce};
 use crate::catalog::{NameHash, Rules};
 use crate::net::Direction;
@@ -21,6 +22,8 @@ pub struct Admission {
     tasks: SmallVec<[(PolicyView, Task); 1]>,
     /// The caller's egress has taken it for the same API.
     pub was_counted: bool,
+    /// The policies that the caller's egress has found it to violate outside any execution.
+    judged_strays: Vec<NameHash>,
 }
 
 #[derive(Clone, Copy)]
@@ -37,6 +40,8 @@ enum Task {
     Start(Option<Fault>),
     /// It violates `strict`.
     Stray,
+    /// It could be any of several APIs, of which the policy names one. It may be inside this execution.
+    Undecided(Option<ExecutionId>),
 }
 
 impl Task {
@@ -49,7 +54,7 @@ impl Task {
             Task::Confirm(_, witness) => witness.slots,
             Task::MayStart => view.get().entry_needs(view.label),
             Task::Start(None) => Run::default().needs(view.get(), view.label),
-            Task::Confirmed(_) | Task::Start(Some(_)) | Task::Stray => Slots::default(),
+            Task::Confirmed(_) | Task::Start(Some(_)) | Task::Stray | Task::Undecided(_) => Slots::default(),
         }
     }
 
@@ -129,7 +134,25 @@ impl Admission {
                 tasks.push((view, Task::Stray));
             }
         }
-        Admission { tasks, was_counted: is_same_api || (counted.is_some() && subject.found.is_none()) }
+        let was_counted = is_same_api || (counted.is_some() && subject.found.is_none());
+        Admission { tasks, was_counted, judged_strays }
+    }
+
+    /// The field after a `where` is unreadable. `apis` gives those on the route, under each set of declarations.
+    /// Every policy that names one of them is violated, whatever else the call would have meant to it.
+    #[cold]
+    pub fn note_undecided(&mut self, state: &State, rules: &Arc<Rules>, apis: impl Fn(&Rules) -> Vec<ApiId>) {
+        let inside = state.executions.iter().filter_map(|it| Some((it.policy.clone()?, Some(it.id))));
+        let outside = rules.policies().filter(|policy| !state.has_policy(policy.name_hash()));
+        let current = apis(rules);
+        for (policy, id) in inside.chain(outside.map(|policy| (policy, None))) {
+            let older = (!Arc::ptr_eq(&policy.rules, rules)).then(|| apis(&policy.rules));
+            let Some(label) = policy.get().names(older.as_ref().unwrap_or(&current)) else { continue };
+            self.tasks.retain(|(view, _)| view.policy.name_hash() != policy.name_hash());
+            if !self.judged_strays.contains(&policy.name_hash()) {
+                self.tasks.push((PolicyView { policy, found: None, label }, Task::Undecided(id)));
+            }
+        }
     }
 
     pub fn views(&self) -> impl Iterator<Item = &PolicyView> {
@@ -161,7 +184,7 @@ impl Admission {
     ) -> Vec<ExecutionId> {
         let (is_egress, mut stray_ids) = (direction == Direction::Egress, Vec::new());
         let state = &request.state;
-        let is_refused = |(_, task): &(PolicyView, Task)| matches!(*task, Task::Step(id) if state.get(id).is_some_and(|execution| execution.refused));
+        let is_refused = |(_, task): &(PolicyView, Task)| matches!(*task, Task::Step(id) | Task::Undecided(Some(id)) if state.get(id).is_some_and(|execution| execution.refused));
         if request.refusal.is_none() && self.tasks.iter().any(is_refused) && request.may_refuse(reporter) {
             request.refusal = request.state.blame.clone();
         }
@@ -184,12 +207,37 @@ impl Admission {
                     state.executions.push(execution);
                     (id, Role::Ends)
                 }
+                Task::Undecided(Some(id)) => {
+                    let fault = Fault::outside(Reason::UnreadableValue, view.label);
+                    let running = state.get_mut(id).filter(|execution| execution.runs().is_some());
+                    violations
+                        .extend(running.map(|execution| undecided(Violation::at(execution, fault, None))));
+                    continue;
+                }
+                Task::Undecided(None) => {
+                    let reason = Reason::UnreadableValue;
+                    violations.push(undecided(stray(
+                        &view,
+                        reason,
+                        &mut state.strays,
+                        &mut stray_ids,
+                        is_egress,
+                    )));
+                    continue;
+                }
                 Task::Stray => {
-                    violations.push(stray(&view, &mut state.strays, &mut stray_ids, is_egress));
+                    violations.push(stray(
+                        &view,
+                        Reason::NoExecution,
+                        &mut state.strays,
+                        &mut stray_ids,
+                        is_egress,
+                    ));
                     continue;
                 }
             };
             let Some(execution) = state.get_mut(id) else { continue };
+            let mut added = None;
             if let Task::Start(Some(fault)) = task {
                 let call = view.examine(message, view.get().entry_needs(view.label), None);
                 violations.push(Violation::at(execution, fault, Some(&call)));
@@ -199,27 +247,43 @@ impl Admission {
                 let slots = execution.needs(view.label);
                 let call = view.examine(message, slots, Some(execution));
                 execution.witness = is_egress.then(|| Witness::of(&call.observation, slots));
-                match execution.progress.take(view.get(), &call) {
-                    Ok(()) => reporter.step(execution, &call),
+                let upload = Upload::new(&view, execution, &call);
+                let beside = request.beside.iter().filter(|(own, _)| *own == id).map(|(_, added)| added);
+                match execution.progress.take_call(view.get(), &call, &Vec::from_iter(beside)) {
+                    Ok(own) => {
+                        added = own.map(Box::new);
+                        request.uploads.extend(upload);
+                        reporter.step(execution, &call);
+                    }
                     Err(fault) => violations.push(Violation::at(execution, fault, Some(&call))),
                 }
             }
-            request.returns.push(Return::new(id, view, role));
+            let mut ret = Return::new(id, view, role);
+            ret.added = added;
+            request.returns.push(ret);
         }
+        request.beside = Vec::new();
         request.refusal = enforce(violations, state, reporter);
         stray_ids
     }
 }
 
 #[cold]
+fn undecided(violation: Violation) -> Violation {
+    let cause = "the field after `where` is unreadable, the body is a batch, or two `where` hold";
+    Violation { cause: Some(cause.into()), ..violation }
+}
+
+#[cold]
 fn stray(
     view: &PolicyView,
+    reason: Reason,
     judged: &mut Vec<NameHash>,
     ids: &mut Vec<ExecutionId>,
     is_egress: bool,
 ) -> Violation {
-    let fault = Some(Fault::outside(Reason::NoExecution, view.label));
-    let violation = Violation { fault, ..Violation::outside(Some(view.policy.clone()), Reason::NoExecution) };
+    let fault = Some(Fault::outside(reason, view.label));
+    let violation = Violation { fault, ..Violation::outside(Some(view.policy.clone()), reason) };
     if is_egress {
         judged.push(view.policy.name_hash());
     }

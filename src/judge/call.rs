@@ -118,8 +118,16 @@ impl Served {
         if let Some(place) = &mut parent.recording {
             place.children = place.children.saturating_add(1);
         }
-        let call =
-            Call { checked: Checked::new(state), phase: Phase::Begun, gone_status, before_sequel: None };
+        let mut checked = Checked::new(state);
+        if checked
+            .state
+            .executions
+            .iter()
+            .any(|it| it.policy.as_ref().is_some_and(|policy| policy.get().has_sets()))
+        {
+            checked.beside = self.calls.values().flat_map(|call| call.checked.additions()).collect();
+        }
+        let call = Call { checked, phase: Phase::Begun, gone_status, before_sequel: None };
         self.calls.insert(id, Box::new(call));
         Some(id)
     }
@@ -156,6 +164,12 @@ impl Served {
         self.request.state.inherit_violations(&call.checked.state);
         if matches!(call.phase, Phase::Begun) {
             call.phase = Phase::Stepped;
+            // The calls whose bodies are still being read may be duplicates of this one.
+            let added = Vec::from_iter(call.checked.additions());
+            let others = if added.is_empty() { None } else { Some(self.calls.values_mut()) };
+            for other in others.into_iter().flatten().filter(|other| matches!(other.phase, Phase::Begun)) {
+                other.checked.beside.extend(added.iter().cloned());
+            }
         }
         Some(result)
     }
@@ -241,8 +255,13 @@ impl Served {
     /// The service has stopped waiting for this call, which makes its return a failure.
     #[cold]
     pub fn give_up_call(&mut self, id: CallId, reporter: &dyn Reporter) -> Option<Concluded> {
-        let status = self.calls.get(&id)?.gone_status;
-        self.lose_callee(id);
+        let call = self.calls.get(&id)?;
+        let status = call.gone_status;
+        // A callee that has sent its only state ahead of its messages has said all that it did.
+        let is_known = matches!(call.phase, Phase::Answered(_)) && call.before_sequel.is_none();
+        if !(is_known && call.checked.has_messages()) {
+            self.lose_callee(id);
+        }
         self.finish_call(id, &FailedReturn(status), Ending::CallerGone, reporter)
     }
 

@@ -1,11 +1,12 @@
 //! One request at one sidecar: its state, and the executions that wait for its return.
 
-use policy_lang::{Evidence, Outcome, Reason, Side, Slots};
+use policy_lang::{Additions, Evidence, Outcome, Reason, Side, Slots, Tally};
 use smallvec::SmallVec;
 
 use super::message::{Message, PolicyView};
 use super::progress::{Progress, Status, after_assumed_return};
-use super::state::{Blame, Execution, ExecutionId, State};
+use super::state::{BeforeReturn, Blame, Execution, ExecutionId, State};
+use super::streams::Upload;
 use super::verdict::{Cause, Reporter, Verdict, Violation, enforce};
 use crate::metrics::NO_POLICY;
 
@@ -15,6 +16,12 @@ pub struct Checked {
     pub(super) returns: SmallVec<[Return; 1]>,
     /// Set once the request, or its response, has to be refused.
     pub refusal: Option<Box<Blame>>,
+    /// For a call that has yet to be stepped: what the calls beside it have put into sets.
+    pub(super) beside: Vec<(ExecutionId, Additions)>,
+    /// The request's stream has yet to be checked for these. The monitor takes them out.
+    pub uploads: Vec<Upload>,
+    /// The refusal is for a message of the reply, which is a part of the return.
+    pub(super) has_refused_message: bool,
 }
 
 /// An execution that sees the request.
@@ -24,6 +31,10 @@ pub(super) struct Return {
     pub view: PolicyView,
     pub role: Role,
     outcome: Option<Outcome>,
+    /// What the call has put into sets.
+    pub added: Option<Box<Additions>>,
+    /// The messages of the reply so far, if the policy is about them.
+    pub tally: Option<Box<Tally>>,
 }
 
 /// What this sidecar does with the return.
@@ -52,11 +63,17 @@ pub struct Concluded {
 
 impl Return {
     pub fn new(execution: ExecutionId, view: PolicyView, role: Role) -> Return {
-        Return { execution, view, role, outcome: None }
+        Return { execution, view, role, outcome: None, added: None, tally: None }
     }
 
     pub fn examine(&self, message: &dyn Message, execution: &Execution, progress: &Progress) -> Evidence {
-        self.view.examine(message, progress.needs(self.view.get(), self.view.label.ret()), Some(execution))
+        let policy = self.view.get();
+        let mut event =
+            self.view.examine(message, progress.needs(policy, self.view.label.ret()), Some(execution));
+        if let Some(tally) = &self.tally {
+            tally.complete(policy, &mut event);
+        }
+        event
     }
 
     pub fn needs_body(&self, progress: &Progress) -> bool {
@@ -106,6 +123,14 @@ impl Checked {
     /// Whether a call of the service's could change what becomes of the return.
     pub fn allows_inner_calls(&self) -> bool {
         self.returns.iter().any(|ret| ret.view.get().has_inner_calls())
+    }
+
+    /// What the call, and the messages of its reply so far, have put into sets.
+    pub(super) fn additions(&self) -> impl Iterator<Item = (ExecutionId, Additions)> {
+        self.returns.iter().flat_map(|ret| {
+            let streamed = ret.tally.as_ref().and_then(|tally| tally.additions());
+            ret.added.as_deref().into_iter().chain(streamed).map(|added| (ret.execution, added.clone()))
+        })
     }
 
     pub(super) fn return_of(&self, id: ExecutionId) -> Option<&Return> {
@@ -190,7 +215,14 @@ impl Checked {
                 violations.push(Violation::at(execution, fault, Some(&event)));
             }
         }
+        self.report_message(violations, reporter);
+    }
+
+    /// Reports the violations of one message of the reply.
+    pub(super) fn report_message(&mut self, violations: Vec<Violation>, reporter: &dyn Reporter) {
+        let was_refused = self.state.blame.is_some();
         self.report(violations, reporter);
+        self.has_refused_message |= !was_refused && self.state.blame.is_some();
     }
 
     /// Steps the executions that count the return here.
@@ -198,6 +230,11 @@ impl Checked {
         self.inherit_refusal(reporter);
         if let Some(blame) = &self.refusal {
             self.state.refuse(blame);
+        }
+        if let Some(mut place) = self.state.recording.take() {
+            let was_refused = self.state.blame.is_some() && !self.has_refused_message;
+            place.before_return = BeforeReturn { numbers: self.state.numbers(), was_refused };
+            self.state.recording = Some(place);
         }
         let mut violations = Vec::new();
         for ret in &mut self.returns {
@@ -211,7 +248,11 @@ impl Checked {
                 execution.progress.journal = super::Journal::Overflowed;
                 continue;
             }
-            let event = ret.examine(message, execution, &execution.progress);
+            let event = match &ret.tally {
+                // A service that stops reading a stream has had a good reply for as long as it wanted one.
+                Some(tally) if ending == Ending::CallerGone => tally.so_far(ret.view.get()),
+                _ => ret.examine(message, execution, &execution.progress),
+            };
             match ret.take(&event, &mut execution.progress) {
                 Ok(outcome) => {
                     ret.outcome = outcome;

@@ -91,10 +91,22 @@ impl PolicyView {
         self.get().reads_body(self.label_of(side), slots)
     }
 
+    /// Whether the policy checks the messages of that side's stream one by one.
+    pub fn flows(&self, side: Side) -> bool {
+        self.get().flowing(self.label_of(side)) != Slots::default()
+    }
+
     /// Without an execution there is nothing to make digests for, and only constants can be compared.
     pub fn examine(&self, message: &dyn Message, slots: Slots, execution: Option<&Execution>) -> Evidence {
         let digest = |value: &[u8]| execution.map_or([0; 16], |it| it.key.digest(&it.id, value));
-        let read = |place| message.field(&self.policy.rules, self.found, place);
-        self.get().examine((self.label_of(message.side()), message.is_ok()), slots, read, digest)
+        let (label, flows) = (self.label_of(message.side()), self.flows(message.side()));
+        let read = |place| match message.field(&self.policy.rules, self.found, place) {
+            // Its elements come with the messages, whatever else may have had the body read.
+            content if flows && content != Content::Absent && self.get().flows(label, place) => {
+                Content::list([])
+            }
+            content => content,
+        };
+        self.get().examine((label, message.is_ok()), slots, read, digest)
     }
 }

@@ -10,6 +10,7 @@
 //! | `progress`, `journal`, `order` | one execution |
 //! | `state` | the executions that a request is inside |
 //! | `admission`, `checked` | one request: its call, and its return |
+//! | `streams` | the messages of a request or a reply |
 //! | `served`, `call`, `open_reply` | a request that a service is working on, and the calls made for it |
 
 mod admission;
@@ -24,6 +25,7 @@ mod served;
 #[cfg(test)]
 mod simulation;
 mod state;
+mod streams;
 mod verdict;
 
 pub use self::admission::Admission;
@@ -36,4 +38,5 @@ pub use self::order::{Conflict, Siblings};
 pub use self::progress::{Progress, Status};
 pub use self::served::{Outlook, Served};
 pub use self::state::{Blame, Context, Execution, ExecutionId, RecordingPlace, State, Witness};
+pub use self::streams::{Elements, Upload};
 pub use self::verdict::{Cause, Reporter, Verdict, Violation, enforce};

@@ -125,12 +125,15 @@ impl Progress {
     }
 
     /// Takes in what has become of this at another sidecar.
-    pub fn absorb(&mut self, policy: Option<&Policy>, later: Progress) {
+    pub fn absorb(&mut self, policy: Option<&Policy>, mut later: Progress) {
         self.inherit_end(&later);
         self.doubt = self.doubt.or(later.doubt);
         self.moved |= later.moved;
         self.journal.append(later.journal);
-        if later.moved && self.runs().is_some() {
+        if let Some(kept) = self.runs().filter(|_| later.moved) {
+            if let (Status::Running(returned), Some(kept)) = (&mut later.status, kept.iter().next()) {
+                returned.iter_mut().for_each(|run| run.rejoin(kept));
+            }
             self.status = later.status;
         }
         // Release 0.1 says that calls were lost, but carries on as if they were not.

@@ -171,6 +171,9 @@ impl Served {
         if ret.take(&ret.examine(message, &execution, progress), &mut progress.for_call()).is_ok() {
             return Outlook::Fits;
         }
+        if ret.view.get().awaits_messages(ret.view.label.ret()) {
+            return Outlook::Fits;
+        }
         if is_unread && is_counted && ret.view.reads_body(Side::Ret, Slots::ALL) {
             return needs_body;
         }
@@ -251,6 +254,12 @@ impl Served {
 fn foresee_return(ret: &Return, execution: &mut Execution, message: &dyn Message) {
     if execution.runs().is_none() || (ret.role == Role::Foresees && ret.needs_body(&execution.progress)) {
         return;
+    }
+    match (ret.role, ret.view.flows(Side::Ret)) {
+        (_, false) => {}
+        (Role::Foresees, true) => return,
+        // The return has the lists of messages that are yet to come.
+        (_, true) => return execution.progress.give_up(Cause::LateCalls),
     }
     let mut after = execution.progress.clone();
     let fits = ret.take(&ret.examine(message, execution, &after), &mut after).is_ok();

@@ -26,6 +26,8 @@ pub struct State {
     pub context: Context,
     /// On a call: its egress takes a second state from the reply's trailers. On a reply: one will come.
     pub has_sequel: bool,
+    /// The most values of a set that go along when it is sealed. Fitting it to `--max-state` decides that.
+    pub set_room: usize,
 }
 
 /// Whether it is known which request a call tree was made for.
@@ -85,6 +87,17 @@ pub struct RecordingPlace {
     pub children: u32,
     /// That call may have made more.
     pub lost: bool,
+    /// It never leaves this sidecar.
+    pub before_return: BeforeReturn,
+}
+
+/// What the line of a recorded return needs to know of the moment before it was taken.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct BeforeReturn {
+    /// What names held.
+    pub numbers: Vec<Vec<u8>>,
+    /// An earlier event had been refused. If this one is the violation, `replay` has to judge it.
+    pub was_refused: bool,
 }
 
 impl State {
@@ -170,6 +183,12 @@ impl State {
             execution.lose_calls(cause);
         }
         self.leave_gap_in_recording();
+    }
+
+    /// The numbers that names hold. A recording notes how values compare with them.
+    pub fn numbers(&self) -> Vec<Vec<u8>> {
+        let runs = self.executions.iter().filter_map(Execution::runs).flat_map(Runs::iter);
+        runs.flat_map(|run| run.numbers()).map(<[u8]>::to_vec).collect()
     }
 
     pub fn leave_gap_in_recording(&mut self) {

@@ -11,8 +11,8 @@ use super::conditional::Conditions;
 use super::context::Received;
 use super::held::Held;
 use super::judged::{Judged, WayBack};
+use super::messages;
 use super::reading::{AtLimit, HttpMessage, Parsed, subjects};
-use super::recognition;
 use super::serving::{Requester, Serving};
 use super::span::Span;
 use crate::catalog::Catalog;
@@ -55,8 +55,7 @@ pub fn serve(
     let came_without_state = matches!(received, Received::Nothing);
     arrived.take_up(received, request.version());
     let state = &mut arrived.checked.state;
-    let recognise = |rules: &_| recognition::find(rules, catalog, peer, &request);
-    let mut admission = Admission::new(state, &arrived.checkpoint.subject, recognise);
+    let mut admission = arrived.checkpoint.admission(state, catalog, peer, &request);
     arrived.note_orphan(&admission, came_without_state);
 
     let state = &arrived.checked.state;
@@ -169,12 +168,20 @@ impl Arrived {
         span: Option<Box<Span>>,
         onward: Arc<dyn Onward>,
     ) -> Pending {
-        let Arrived { checkpoint, checked, mut requester, ids } = self;
+        let Arrived { checkpoint, mut checked, mut requester, ids } = self;
         let monitor = &checkpoint.monitor;
         if checked.may_need_body() {
             requester.conditions = Conditions::take(&mut request);
         }
-        let (held, headers) = (Held::new(Served::new(checked), &checkpoint), request.headers_mut());
+        if checked.checks_reply_messages() {
+            messages::ask_for_plain_reply(request.headers_mut());
+        }
+        let uploads = std::mem::take(&mut checked.uploads);
+        let held = Held::new(Served::new(checked), &checkpoint);
+        if !uploads.is_empty() {
+            checkpoint.gate_request(uploads, (held.clone(), None), &mut request);
+        }
+        let headers = request.headers_mut();
         held.read(|served| {
             seal::seal(
                 &served.request.state,

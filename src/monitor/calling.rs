@@ -14,9 +14,9 @@ use super::destination::ByName;
 use super::held::{Held, Waiter};
 use super::judged::{Judged, WayBack};
 use super::reading::{AtLimit, HttpMessage, Parsed, subjects};
-use super::recognition;
 use super::returning::{Responded, Returning};
 use super::span::{RecordedReturn, Span};
+use super::{messages, recognition};
 use crate::catalog::Catalog;
 use crate::judge::{
     Admission, CallId, Callee, Checked, Concluded, Context, FailedReturn, Message, Reporter, Served, State,
@@ -100,8 +100,7 @@ pub fn call(
         checked.refusal = refusal;
         checkpoint.log_arrival(source, Some(&checked.state));
         note_orphan(checkpoint, &mut checked.state, &context.origin);
-        let recognise = |rules: &_| recognition::find(rules, catalog, peer, &request);
-        let mut admission = Admission::new(&mut checked.state, &checkpoint.subject, recognise);
+        let mut admission = checkpoint.admission(&mut checked.state, catalog, peer, &request);
         let waits = admission.waits_for_body(&checked.state, &HttpMessage::call(&request, None));
         Some((admission, waits && checked.refusal.is_none()))
     });
@@ -204,6 +203,7 @@ impl Calling {
         way: Way,
     ) -> Pending {
         let Call { checkpoint, parent, id, span, conditions, .. } = &mut **self.0;
+        let mut uploads = Vec::new();
         let is_refused = parent.update(|served| {
             let beside =
                 if served.request.state.recording.is_some() { served.beside(*id) } else { Vec::new() };
@@ -212,6 +212,10 @@ impl Calling {
                 if checked.may_need_body() {
                     *conditions = Conditions::take(&mut request);
                 }
+                if checked.checks_reply_messages() {
+                    messages::ask_for_plain_reply(request.headers_mut());
+                }
+                uploads = std::mem::take(&mut checked.uploads);
                 checked.refusal.is_some()
             })
         });
@@ -219,6 +223,9 @@ impl Calling {
             let status = checkpoint.status_of(&Failure::Blocked);
             let judged = self.conclude(&FailedReturn(status));
             return Box::pin(ready(judged.map(|judged| judged.deliver(Response::default()))));
+        }
+        if !uploads.is_empty() {
+            checkpoint.gate_request(uploads, (parent.clone(), Some(*id)), &mut request);
         }
         match way {
             (ByName::Settled(callee), onward) => self.send(request, callee, onward),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::{Request, Version};
-use policy_lang::Evidence;
+use policy_lang::{ApiId, Evidence};
 
 use super::{Monitor, remarks};
 use crate::catalog::PolicyRef;
@@ -31,6 +31,8 @@ pub struct Checkpoint {
     pub direction: Direction,
     pub protocol: Protocol,
     pub subject: Subject,
+    /// Every API on its route, if the field after `where` does not tell which one it is.
+    pub undecided: Vec<ApiId>,
     pub trace_id: Option<[u8; 16]>,
     remarks: Option<Remarks>,
 }
@@ -48,13 +50,15 @@ impl Checkpoint {
             _ => Protocol::Http1,
         };
         let remarks = remarks::begin(request, &subject.rules, subject.found);
-        Checkpoint { monitor, direction, protocol, subject, trace_id: None, remarks }
+        Checkpoint { monitor, direction, protocol, subject, undecided: Vec::new(), trace_id: None, remarks }
     }
 
     /// Whether a policy or a recording has a use for the request, whatever its context.
     pub fn is_of_interest(&self) -> bool {
         let Subject { rules, found } = &self.subject;
-        rules.is_watched(*found) || (found.is_some() && self.monitor.recorder.is_some())
+        rules.is_watched(*found)
+            || (found.is_some() && self.monitor.recorder.is_some())
+            || !self.undecided.is_empty()
     }
 
     pub fn is_grpc(&self) -> bool {

@@ -12,6 +12,7 @@ use hyper::body::{Body as HttpBody, Frame};
 use policy_lang::Side;
 
 use super::judged::Judged;
+use super::messages::gate_reply;
 use super::reading::{AtLimit, HttpMessage, Parsed};
 use super::returning::{Responded, Returning};
 use crate::extract::Head;
@@ -35,13 +36,14 @@ fn message<'m>(
     (headers, trailers): (&'m HeaderMap, Option<&'m HeaderMap>),
     body: Option<&'m Parsed>,
 ) -> HttpMessage<'m> {
-    HttpMessage { head: Head::Ret { status, ok: status == 0, headers, trailers }, body }
+    HttpMessage { head: Head::Ret { status, ok: status == 0, headers, trailers }, peer: None, body }
 }
 
-pub fn reply<R: Returning>(mut returning: R, mut head: response::Parts, body: Body) -> Responded {
+pub fn reply<R: Returning>(mut returning: R, mut head: response::Parts, mut body: Body) -> Responded {
     let has_messages = head.status == StatusCode::OK && is_grpc(&head.headers) && !body.is_end_stream();
     returning.take_state(&mut head.headers, !has_messages);
     if has_messages {
+        gate_reply(&returning, &message(0, (&head.headers, None), None), &mut body);
         returning.mark_head(&mut head.headers);
         let reply = Box::new(Reply { returning, body, headers: head.headers.clone(), parsed: None });
         return Responded::Now(Response::from_parts(

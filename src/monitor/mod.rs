@@ -20,7 +20,9 @@ mod destination;
 mod grpc;
 mod held;
 mod judged;
+mod messages;
 mod orphans;
+mod preparation;
 mod reading;
 mod recognition;
 pub mod recorder;
@@ -38,7 +40,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use http::Request;
 
 pub use self::destination::{Destinations, OutsidePattern};
@@ -49,6 +51,7 @@ use self::throttle::Throttle;
 use crate::catalog::Catalog;
 use crate::extract::capture::Capturer;
 use crate::metrics::Metrics;
+use crate::net::identity::Identity;
 use crate::net::{Attempt, Body, Caller, Direction, Onward, Peer, Pending, Stack};
 use crate::wire::carrier::Carrier;
 use crate::wire::keys::Keys;
@@ -86,6 +89,8 @@ pub struct Monitor {
     settings: Settings,
     pub catalog: ArcSwap<Catalog>,
     pub keys: ArcSwap<Keys>,
+    /// The names in this sidecar's own certificate, which is what `peer` reads at egress.
+    pub own_identity: ArcSwapOption<Identity>,
     capturer: Capturer,
     recorder: Option<Recorder>,
     registry: Arc<Registry>,
@@ -106,6 +111,7 @@ impl Monitor {
             settings,
             catalog: ArcSwap::from_pointee(catalog),
             keys: ArcSwap::from_pointee(keys),
+            own_identity: ArcSwapOption::empty(),
             metrics: capturer.metrics.clone(),
             capturer,
             recorder,
@@ -122,11 +128,27 @@ impl Stack for Arc<Monitor> {
             onward = Arc::new(OwnIngress { monitor: self.clone(), onward });
         }
         let catalog = self.catalog.load();
-        match (self.recognise(&catalog, peer, &request), peer.direction) {
+        if catalog.needs_preparation {
+            self.prepare(peer, request, onward)
+        } else {
+            self.route(&catalog, peer, request, onward)
+        }
+    }
+}
+
+impl Monitor {
+    fn route(
+        self: &Arc<Self>,
+        catalog: &Catalog,
+        peer: &Peer,
+        request: Request<Body>,
+        onward: Arc<dyn Onward>,
+    ) -> Pending {
+        match (self.recognise(catalog, peer, &request), peer.direction) {
             (Ok(checkpoint), Direction::Ingress) => {
-                arrived::serve(checkpoint, &catalog, peer, request, onward)
+                arrived::serve(checkpoint, catalog, peer, request, onward)
             }
-            (Ok(checkpoint), Direction::Egress) => calling::call(checkpoint, &catalog, peer, request, onward),
+            (Ok(checkpoint), Direction::Egress) => calling::call(checkpoint, catalog, peer, request, onward),
             (Err(failure), _) => Box::pin(std::future::ready(Err(failure))),
         }
     }
@@ -142,7 +164,10 @@ struct OwnIngress {
 impl Onward for OwnIngress {
     fn send(self: Arc<Self>, request: Request<Body>) -> Pending {
         // No outsider can be on this way, so the state is believed even at an edge.
-        let peer = Peer { identity: Some(Arc::default()), ..Peer::local(Direction::Ingress) };
+        let peer = Peer {
+            identity: Some(self.monitor.own_identity.load_full().unwrap_or_default()),
+            ..Peer::local(Direction::Ingress)
+        };
         self.monitor.handle(&peer, request, self.onward.clone())
     }
 

@@ -7,6 +7,7 @@ use policy_lang::{Content, Recognised, Side};
 use smallvec::SmallVec;
 
 use super::checkpoint::Checkpoint;
+use super::preparation::PeerName;
 use crate::catalog::Rules;
 use crate::extract::Head;
 use crate::extract::capture::{Captured, Sender};
@@ -25,6 +26,13 @@ pub fn subjects<'v>(views: impl Iterator<Item = &'v PolicyView>) -> Subjects {
         }
     }
     subjects
+}
+
+/// Whether some policy needs all messages of a request at once.
+fn holds_stream(Subject { rules, found }: &Subject) -> bool {
+    let mut views = rules.watching(*found).filter_map(|policy| PolicyView::new(policy, *found));
+    rules.api(*found).reader(Side::Call).has_streams()
+        && views.any(|view| view.get().holds_stream(view.label))
 }
 
 /// The values of a body, parsed once for each set of declarations that reads it.
@@ -57,19 +65,23 @@ impl Parsed {
 #[derive(Clone, Copy)]
 pub struct HttpMessage<'m> {
     pub head: Head<'m>,
+    /// The caller's name under mutual TLS.
+    pub peer: Option<&'m str>,
     /// `None` while the body has not been read.
     pub body: Option<&'m Parsed>,
 }
 
 impl<'m> HttpMessage<'m> {
     pub fn call(request: &'m Request<Body>, body: Option<&'m Parsed>) -> HttpMessage<'m> {
-        HttpMessage { head: Head::Call { uri: request.uri(), headers: request.headers() }, body }
+        let peer = request.extensions().get().map(|PeerName(name)| name.as_str());
+        HttpMessage { head: Head::Call { uri: request.uri(), headers: request.headers() }, peer, body }
     }
 
     pub fn ret(head: &'m response::Parts, body: Option<&'m Parsed>) -> HttpMessage<'m> {
         let status = head.status.as_u16();
         HttpMessage {
             head: Head::Ret { status, ok: status < 400, headers: &head.headers, trailers: None },
+            peer: None,
             body,
         }
     }
@@ -95,13 +107,14 @@ impl Message for HttpMessage<'_> {
         match field {
             Some((_, field)) if field.source.reads_body() => {
                 let value = self.body.and_then(|body| body.of(rules)?.get(place));
-                value.map_or(Content::Absent, Content::as_borrowed)
+                let unread = || if field.is_stream() { Content::list([]) } else { Content::Absent };
+                value.map_or_else(unread, Content::as_borrowed)
             }
             Some((found, _)) => rules.api(Some(found)).reader(self.side()).read_head(
                 place,
                 self.head,
                 Some((apis, found)),
-                None,
+                self.peer,
             ),
             None => Content::Absent,
         }
@@ -144,7 +157,7 @@ impl Checkpoint {
         let (capturer, stall) = (&self.monitor.capturer, self.monitor.settings.stall);
         let (mut body, headers) = (std::mem::take(request.body_mut()), std::mem::take(request.headers_mut()));
         let is_framed = self.subject.is_grpc() || subjects.iter().any(Subject::is_grpc);
-        let captured = match is_framed && is_grpc(&headers) {
+        let captured = match is_framed && is_grpc(&headers) && !subjects.iter().any(holds_stream) {
             true => capturer.first_message(&mut body, Sender::StreamingClient(stall)).await,
             false => capturer.whole(&headers, &mut body, Sender::Client(stall)).await,
         };

@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 use http::{Method, Request, StatusCode};
-use policy_lang::Recognised;
+use policy_lang::{Dispatched, Recognised};
 use smallvec::SmallVec;
 
-use super::Monitor;
 use super::checkpoint::Checkpoint;
+use super::{Monitor, preparation};
 use crate::catalog::{Catalog, Rules};
-use crate::judge::Subject;
+use crate::judge::{Admission, Execution, State, Subject};
 use crate::net::{Body, Direction, Failure, Peer, authorities};
 
 pub type Hosts<'r> = SmallVec<[&'r str; 3]>;
@@ -25,12 +25,35 @@ pub fn hosts<'r>(catalog: &'r Catalog, peer: &'r Peer, request: &'r Request<Body
     }
 }
 
-pub fn find(rules: &Rules, catalog: &Catalog, peer: &Peer, request: &Request<Body>) -> Option<Recognised> {
-    rules.program.apis().recognise(
-        request.method().as_str(),
-        &hosts(catalog, peer, request),
-        request.uri().path(),
-    )
+pub fn dispatch(rules: &Rules, catalog: &Catalog, peer: &Peer, request: &Request<Body>) -> Dispatched {
+    let (apis, hosts) = (rules.program.apis(), hosts(catalog, peer, request));
+    let (method, path) = (request.method().as_str(), request.uri().path());
+    match &apis.selectors_for(method, &hosts, path)[..] {
+        [] => apis.recognise(method, &hosts, path).into(),
+        selectors => preparation::choose(rules, selectors, &hosts, request),
+    }
+}
+
+impl Checkpoint {
+    /// What the request means to each policy, given the executions of `state` that it is inside.
+    pub fn admission(
+        &self,
+        state: &mut State,
+        catalog: &Catalog,
+        peer: &Peer,
+        request: &Request<Body>,
+    ) -> Admission {
+        let under = |rules: &Rules| dispatch(rules, catalog, peer, request);
+        let mut admission = Admission::new(state, &self.subject, |rules| under(rules).found);
+        let has_older = |execution: &Execution| {
+            let rules = execution.policy.as_ref().map(|policy| &policy.rules);
+            rules.is_some_and(|rules| !rules.selectors.is_empty() && !Arc::ptr_eq(rules, &self.subject.rules))
+        };
+        if !self.undecided.is_empty() || state.executions.iter().any(has_older) {
+            admission.note_undecided(state, &self.subject.rules, |rules| under(rules).undecided);
+        }
+        admission
+    }
 }
 
 impl Monitor {
@@ -42,9 +65,15 @@ impl Monitor {
         request: &Request<Body>,
     ) -> Result<Checkpoint, Failure> {
         let rules = &catalog.current;
-        let subject = Subject { rules: rules.clone(), found: find(rules, catalog, peer, request) };
+        let Dispatched { found, undecided, .. } = dispatch(rules, catalog, peer, request);
+        let subject = Subject { rules: rules.clone(), found };
         let is_watched = subject.found.is_some() && rules.is_watched(subject.found);
-        if !is_watched {
+        // A request that has only missed a `where` has not missed the host.
+        let has_reached_selector = || {
+            let (method, path) = (request.method().as_str(), request.uri().path());
+            !rules.program.apis().selectors_for(method, &hosts(catalog, peer, request), path).is_empty()
+        };
+        if !is_watched && (rules.selectors.is_empty() || !has_reached_selector()) {
             self.note_host_mismatch(rules, peer.direction, request);
         }
         let uncheckable = if subject.found.is_some_and(Recognised::is_ambiguous) {
@@ -63,7 +92,9 @@ impl Monitor {
                 return Err(failure);
             }
         }
-        Ok(Checkpoint::new(self.clone(), peer.direction, subject, request))
+        let mut checkpoint = Checkpoint::new(self.clone(), peer.direction, subject, request);
+        checkpoint.undecided = undecided;
+        Ok(checkpoint)
     }
 
     /// A wrong `on` or `--service`, or a client's choice of `Host`, would otherwise switch a policy off unseen.

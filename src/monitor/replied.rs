@@ -13,6 +13,7 @@ use super::calling::{Call, Calling};
 use super::checkpoint::Checkpoint;
 use super::held::Held;
 use super::judged::Judged;
+use super::messages::{self, Owner};
 use super::reading::{AtLimit, HttpMessage, Parsed};
 use super::returning::{Responded, Returning};
 use super::span::RecordedReturn;
@@ -39,6 +40,7 @@ impl Calling {
         if is_grpc {
             return grpc::reply(self, head, body);
         }
+        messages::gate_reply(&self, &HttpMessage::ret(&head, None), &mut body);
         let parsed = self.0.checkpoint.parse_arrived((&head.headers, &mut body), self.body_readers());
         let needs_body =
             || self.0.conditions.is_some() || self.with_request(|call| call.needs_body()) == Some(true);
@@ -53,6 +55,15 @@ impl Calling {
 
     fn expects_sequel(&self) -> bool {
         self.0.parent.read(|served| served.expects_sequel(self.0.id))
+    }
+
+    /// Takes SafeNom's headers out of a reply's trailers, and the sequel if one is expected.
+    pub(super) fn take_sequel(&mut self, trailers: &mut HeaderMap) {
+        if self.expects_sequel() {
+            self.take_state(trailers, true);
+        } else {
+            FromResponse::default().take(trailers);
+        }
     }
 
     async fn read_and_deliver(
@@ -76,7 +87,16 @@ impl Calling {
     ) -> Result<Response<Body>, Failure> {
         let conditions = self.0.conditions.take();
         if !body.has_ended() {
-            return self.deliver_head(head, body, parsed);
+            // A message that has been refused already ends the call here, with a proper answer.
+            match self
+                .0
+                .parent
+                .update(|served| served.call(self.0.id).map(|it| (it.has_messages(), it.refusal.is_some())))
+            {
+                Some((true, false)) => return Ok(messages::deliver_flowing(self, head, body, parsed)),
+                Some((true, true)) => body = Body::default(),
+                _ => return self.deliver_head(head, body, parsed),
+            }
         }
         if self.expects_sequel() {
             let mut trailers = body.take_trailers();
@@ -125,6 +145,10 @@ impl Returning for Calling {
         &self.0.checkpoint
     }
 
+    fn owner(&self) -> Owner {
+        (self.0.parent.clone(), Some(self.0.id))
+    }
+
     fn with_request<T>(&self, work: impl FnOnce(&mut Checked) -> T) -> Option<T> {
         self.0.parent.update(|served| served.check_call(self.0.id, work))
     }
@@ -164,7 +188,7 @@ impl Returning for Calling {
 
     #[cold]
     fn fail(self, failure: &Failure) -> Result<Judged, Failure> {
-        if matches!(failure, Failure::Client) {
+        if self.is_abandoned(failure) {
             return Err(Failure::Client);
         }
         let message = FailedReturn(self.0.checkpoint.status_of(failure));

@@ -6,6 +6,7 @@ use http::{HeaderMap, Response};
 
 use super::checkpoint::Checkpoint;
 use super::judged::Judged;
+use super::messages::Owner;
 use super::reading::{Subjects, subjects};
 use crate::judge::{Checked, Message};
 use crate::net::{Body, Failure, Pending};
@@ -18,6 +19,14 @@ pub enum Responded {
 
 pub trait Returning: Send + Sync + Sized + Unpin + 'static {
     fn checkpoint(&self) -> &Checkpoint;
+
+    fn owner(&self) -> Owner;
+
+    /// Whether `failure` says that the client is gone. A request that a violation has cut short fails in the same way.
+    fn is_abandoned(&self, failure: &Failure) -> bool {
+        matches!(failure, Failure::Client)
+            && self.with_request(|request| request.refusal.is_some()) != Some(true)
+    }
 
     /// `None` for a call that has been given up.
     fn with_request<T>(&self, work: impl FnOnce(&mut Checked) -> T) -> Option<T>;

@@ -15,6 +15,7 @@ use super::checkpoint::{Checkpoint, Protocol};
 use super::conditional::Conditions;
 use super::held::Held;
 use super::judged::{Judged, WayBack};
+use super::messages::{self, Owner};
 use super::reading::{AtLimit, HttpMessage, Parsed};
 use super::registry::Registration;
 use super::returning::{Responded, Returning};
@@ -115,6 +116,7 @@ impl Serving {
             return grpc::reply(self, head, body);
         }
         self.take_state(&mut head.headers, true);
+        messages::gate_reply(&self, &HttpMessage::ret(&head, None), &mut body);
         let Some(parsed) = self.0.checkpoint.parse_arrived((&head.headers, &mut body), self.body_readers())
         else {
             return Responded::Later(Box::pin(self.respond_before_the_end(head, body)));
@@ -143,8 +145,10 @@ impl Serving {
         if has_ended && self.could_be_mended(&message) {
             self.let_calls_arrive().await;
         }
-        let can_call = self.0.checkpoint.monitor.settings.has_egress;
-        if has_ended || !can_call || matches!(self.outlook(&message), Outlook::Mendable | Outlook::Refused) {
+        let can_change = self.0.checkpoint.monitor.settings.has_egress
+            || self.0.held.read(|served| served.request.has_messages());
+        if has_ended || !can_change || matches!(self.outlook(&message), Outlook::Mendable | Outlook::Refused)
+        {
             return Ok(self.deliver(head, body, parsed.as_ref()));
         }
         Ok(streaming::begin(self, head, body, parsed))
@@ -245,6 +249,10 @@ impl Returning for Serving {
         &self.0.checkpoint
     }
 
+    fn owner(&self) -> Owner {
+        (self.0.held.clone(), None)
+    }
+
     fn with_request<T>(&self, work: impl FnOnce(&mut Checked) -> T) -> Option<T> {
         Some(self.0.held.update(|served| work(&mut served.request)))
     }
@@ -304,7 +312,7 @@ impl Returning for Serving {
     #[cold]
     fn fail(self, failure: &Failure) -> Result<Judged, Failure> {
         let follows_client = matches!(failure, Failure::Cut(_)) && self.has_client_left();
-        if follows_client || matches!(failure, Failure::Client) {
+        if follows_client || self.is_abandoned(failure) {
             return Err(Failure::Client);
         }
         if failure.is_refused_stream() {

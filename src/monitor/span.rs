@@ -7,13 +7,14 @@ use std::sync::Arc;
 
 use http::{HeaderMap, Request};
 use parking_lot::Mutex;
-use policy_lang::{Api, Content, Recognised, Side};
+use policy_lang::{Api, Content, Orders, Recognised, Scalar, Side};
 use serde_json::{Map, json};
 
 use super::Monitor;
 use super::checkpoint::Checkpoint;
 use super::reading::{HttpMessage, Parsed};
 use crate::catalog::Rules;
+use crate::extract::capture::Captured;
 use crate::extract::recorded::RecordedFields;
 use crate::judge::{Admission, Checked, ExecutionId, Message, RecordingPlace, State};
 use crate::net::Body;
@@ -43,6 +44,10 @@ struct Entry {
     salt: [u8; 8],
     keys: Keys,
     fields: RecordedFields,
+    /// The fields whose size a policy asks about. They wait until all of `numbers` are known.
+    ordered: Vec<(usize, Content<'static>)>,
+    /// What names hold at this event.
+    numbers: Vec<Vec<u8>>,
     is_dropped: bool,
 }
 
@@ -53,6 +58,9 @@ struct Circumstances {
     /// How many calls back each sibling is that was in flight when it began.
     beside: Vec<u64>,
     after_refusal: bool,
+    /// The names of the APIs that it could be, if that cannot be told.
+    undecided: Vec<String>,
+    numbers: Vec<Vec<u8>>,
 }
 
 /// A return whose line is written when this is dropped, since the callee's late calls may yet change it.
@@ -78,15 +86,28 @@ impl Checkpoint {
     ) -> Option<Box<Span>> {
         let mut span = Span::new(self, &checked.state, admission.was_counted);
         let (after_refusal, message) = (checked.state.blame.is_some(), HttpMessage::call(request, body));
+        let numbers = if span.is_some() { checked.state.numbers() } else { Vec::new() };
         let strays =
             admission.step(checked, &message, (&self.monitor.keys.load().sealing, self.direction), self);
         if let Some(span) = &mut span {
             let executions = checked.started().chain(strays).collect();
-            span.enter(&mut checked.state, &message, Circumstances { executions, beside, after_refusal });
+            let undecided = self
+                .undecided
+                .iter()
+                .map(|&api| self.subject.rules.program.apis()[api].name().into())
+                .collect();
+            span.enter(
+                &mut checked.state,
+                &message,
+                Circumstances { executions, beside, after_refusal, undecided, numbers },
+            );
             let (mut body, is_grpc) =
                 (std::mem::take(request.body_mut()), self.subject.is_grpc() && is_grpc(request.headers()));
             span.watch(Side::Call, request.headers(), &mut body, is_grpc);
             *request.body_mut() = body;
+        }
+        if !checked.uploads.is_empty() {
+            self.check_arrived_messages(checked, request);
         }
         if checked.refusal.is_none() {
             checked.refusal = self.fit(&mut checked.state, Recipient::Callee);
@@ -105,12 +126,20 @@ impl Span {
         let subject = &checkpoint.subject;
         let (trace, key, sampled) = match (&state.recording, recorder) {
             (Some(place), _) if place.sampled && !was_counted => (place.trace, place.key, true),
-            (None, Some(recorder)) if subject.found.is_some() => {
+            (None, Some(recorder)) if subject.found.is_some() || !checkpoint.undecided.is_empty() => {
                 (rand::random(), monitor.keys.load().sealing.id, recorder.samples())
             }
             _ => return None,
         };
-        let own = RecordingPlace { trace, key, sampled, span: rand::random(), children: 0, lost: false };
+        let own = RecordingPlace {
+            trace,
+            key,
+            sampled,
+            span: rand::random(),
+            children: 0,
+            lost: false,
+            before_return: Default::default(),
+        };
         let key = recorder.filter(|_| sampled).and_then(|_| monitor.keys.load().find(key).cloned());
         let entry = |side: Side| {
             let (monitor, rules, found, key) =
@@ -130,6 +159,8 @@ impl Span {
                 salt: trace,
                 keys,
                 fields: RecordedFields::default(),
+                ordered: Vec::new(),
+                numbers: Vec::new(),
                 is_dropped: false,
             })))
         };
@@ -146,6 +177,7 @@ impl Span {
         });
         let Some(call) = &self.call else { return };
         let executions: Vec<String> = facts.executions.iter().map(hex::encode).collect();
+        call.lock().numbers = facts.numbers;
         call.lock().add_head(
             Some(head),
             [
@@ -154,6 +186,7 @@ impl Span {
                 ("beside", (!facts.beside.is_empty()).then(|| json!(facts.beside))),
                 ("executions", (!executions.is_empty()).then(|| json!(executions))),
                 ("after_refusal", facts.after_refusal.then_some(json!(true))),
+                ("undecided", (!facts.undecided.is_empty()).then(|| json!(facts.undecided))),
             ],
         );
     }
@@ -179,13 +212,17 @@ impl Span {
         if !rules.api(found).reader(side).has_fields() {
             return;
         }
-        let limit = monitor.capturer.limit;
+        let (limit, has_streams) = (monitor.capturer.limit, rules.api(found).reader(side).has_streams());
         monitor.capturer.tee(
             body,
-            is_grpc,
+            is_grpc && !has_streams,
             Box::new(move |captured| {
                 let Some(captured) = captured else { return shared.lock().is_dropped = true };
-                let values = rules.api(found).reader(side).read(&headers, &captured, limit);
+                let mut values = rules.api(found).reader(side).read(&headers, &captured, limit);
+                // The limit is on each message of a stream, so the sidecar may well have read what is missing here.
+                if has_streams && matches!(captured, Captured::TooLarge) {
+                    values.fill(Content::Unrecorded);
+                }
                 shared.lock().add_fields(true, |place| {
                     values.get(place).map_or(Content::Absent, Content::as_borrowed)
                 });
@@ -198,12 +235,14 @@ impl Span {
     pub fn leave(mut self, state: &mut State, head: Option<&dyn Message>) -> Option<RecordedReturn> {
         let own = std::mem::replace(&mut state.recording, self.outer.take());
         let ret = self.ret?;
+        let before = own.as_ref().map(|own| own.before_return.clone()).unwrap_or_default();
+        ret.lock().numbers = before.numbers;
         ret.lock().add_head(
             head,
             [
                 ("children", Some(json!(own.as_ref().map_or(0, |own| own.children)))),
                 ("lost", own.is_none_or(|own| own.lost).then_some(json!(true))),
-                ("after_refusal", state.blame.is_some().then_some(json!(true))),
+                ("after_refusal", before.was_refused.then_some(json!(true))),
             ],
         );
         Some(RecordedReturn(ret))
@@ -234,19 +273,66 @@ impl Entry {
                 Content::One(value) if self.side == Side::Ret && place <= Api::OK => {
                     self.fields.add_public(&field.name, value.text());
                 }
+                content if orders(&self.rules, (self.found, self.side), place).next().is_some() => {
+                    self.ordered.push((place, content.into_owned()));
+                }
                 content => {
-                    self.fields.add(&field.name, &content, |text| match self.rules.names_constant(text) {
-                        true => String::from_utf8_lossy(text).into_owned(),
-                        false => format!("#{}", hex::encode(self.key.digest(&self.salt, text))),
-                    })
+                    self.fields.add(&field.name, &content, hide(&self.rules, &self.key, &self.salt), |_| None)
                 }
             }
         }
+    }
+
+    /// Writes those fields with the outcome of each comparison, since their digests have no order.
+    fn add_ordered(&mut self) {
+        let (rules, event) = (&self.rules, (self.found, self.side));
+        let Some(api) = self.found.map(|found| rules.program.apis().get(found.api)) else { return };
+        // A name may get its number from this very event.
+        for (place, content) in &self.ordered {
+            if let (Content::One(value), true) =
+                (content, orders(rules, event, *place).any(|it| it.feeds_names()))
+            {
+                self.numbers.extend(value.number().map(Vec::from));
+            }
+        }
+        let hide = hide(rules, &self.key, &self.salt);
+        for (place, content) in &self.ordered {
+            let Some(field) = api.fields(self.side).get(*place) else { continue };
+            let outcomes = |value: &Scalar| {
+                Some(
+                    orders(rules, event, *place)
+                        .flat_map(|it| it.outcomes(value, &self.numbers, hide))
+                        .collect(),
+                )
+            };
+            self.fields.add(&field.name, content, hide, outcomes);
+        }
+    }
+}
+
+/// How each policy compares the size of the field at `place`.
+fn orders(
+    rules: &Rules,
+    (found, side): (Option<Recognised>, Side),
+    place: usize,
+) -> impl Iterator<Item = Orders<'_>> {
+    let api = found.map(|found| found.api);
+    let policies =
+        rules.program.watching(api).iter().filter_map(|&place| rules.program.policies().get(place));
+    policies.filter_map(move |policy| policy.orders(policy.label(side, api)?, place))
+}
+
+/// Gives a text as a recording writes it. A constant that a policy writes out is no secret.
+fn hide<'h>(rules: &'h Rules, key: &'h Key, salt: &'h [u8; 8]) -> impl Fn(&[u8]) -> String + Copy + 'h {
+    move |text| match rules.names_constant(text) {
+        true => String::from_utf8_lossy(text).into_owned(),
+        false => format!("#{}", hex::encode(key.digest(salt, text))),
     }
 }
 
 impl Drop for Entry {
     fn drop(&mut self) {
+        self.add_ordered();
         let mut line = std::mem::take(&mut self.keys);
         std::mem::take(&mut self.fields).write_into(&mut line);
         match &self.monitor.recorder {

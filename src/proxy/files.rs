@@ -35,7 +35,6 @@ fn catalog(
     let mut local = local(flags, &*files)?;
     local.inside.extend(&flags.inside);
     let program = program(flags, files)?;
-    crate::catalog::refuse_unenforced(&program)?;
     for warning in program.warnings() {
         tracing::warn!(
             at = warning.location.to_string(),
@@ -148,8 +147,12 @@ impl Loader {
             Ok(())
         })];
         if let Some(paths) = self.flags.tls() {
+            let monitor = monitor.clone();
             let load = move |files: Arc<dyn Files>| {
-                Tls::load(&paths, &*files).map(|new| tls.store(Some(Arc::new(new))))
+                let new = Tls::load(&paths, &*files)?;
+                monitor.own_identity.store(Some(new.own.clone()));
+                tls.store(Some(Arc::new(new)));
+                Ok(())
             };
             reloads.push(counted("certificates", self.certificates, &self.metrics, load));
         }

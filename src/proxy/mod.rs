@@ -62,6 +62,7 @@ fn run(flags: Flags) -> anyhow::Result<()> {
     }
     let mut loader = Loader::new(flags.clone(), metrics.clone());
     let (catalog, keys, tls) = loader.load()?;
+    let own_identity = tls.as_ref().map(|tls| tls.own.clone());
     let tls = Arc::new(ArcSwapOption::from_pointee(tls));
     let record = |path| {
         Recorder::start(path, flags.record_sample, flags.record_max.0, metrics.dropped_records.clone())
@@ -74,6 +75,7 @@ fn run(flags: Flags) -> anyhow::Result<()> {
         metrics: metrics.clone(),
     };
     let monitor = Arc::new(Monitor::new(flags.settings(), catalog, keys, capturer, recorder.clone()));
+    monitor.own_identity.store(own_identity);
 
     let listen = |address: Option<SocketAddr>, flag| {
         let first = address.map(|address| bind(address, flag)).transpose()?;

@@ -2,9 +2,10 @@
 //!
 //! Bytes after the known ones are ignored, so that a later release can add to either part.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
-use policy_lang::{Cell, Class, Evidence, Observation, Reason, Run, Runs, Slots, Stored};
+use policy_lang::{Cell, Class, Evidence, Observation, Reason, Run, Runs, Slots, Stored, Toward};
 
 use super::keys::Keys;
 use super::seal::Recipient;
@@ -67,7 +68,7 @@ pub fn write(state: &State, recipient: Recipient, out: &mut Vec<u8>, store: &mut
     let entries = || state.executions.iter().flat_map(|execution| Entry::all_of(execution, recipient));
     let (mut extras, mut count) = (Vec::new(), 0);
     for entry in entries() {
-        entry.write_extras(&mut extras);
+        entry.write_extras(recipient, state.set_room, &mut extras);
         count += 1;
     }
     put(
@@ -130,15 +131,16 @@ impl Entry<'_> {
         self.values.is_some_and(Run::has_extras) || self.events.iter().any(Evidence::has_extras)
     }
 
-    /// One piece for the run, and one for each event of the journal.
-    fn write_extras(&self, out: &mut Vec<u8>) {
+    /// One piece for the run, and one for each event of the journal. Sets larger than `set_room` stay here.
+    fn write_extras(&self, recipient: Recipient, set_room: usize, out: &mut Vec<u8>) {
         if !self.has_extras() {
             return;
         }
         let mut pieces = Vec::new();
         put_piece(&mut pieces, |piece| {
             if let Some(run) = self.values.filter(|run| run.has_extras()) {
-                run.write_extras(piece);
+                let toward = if recipient.is_downward() { Toward::Callee } else { Toward::Caller };
+                run.without_large_sets(set_room, toward).as_ref().unwrap_or(run).write_extras(piece);
             }
         });
         for event in self.events {
@@ -147,6 +149,10 @@ impl Entry<'_> {
                     event.write_extras(piece);
                 }
             });
+        }
+        let Execution { policy, key, id, .. } = self.execution;
+        if policy.as_ref().is_some_and(|policy| policy.get().keeps_numbers()) {
+            pieces = key.encrypt(id, pieces).unwrap_or_default();
         }
         put_piece(out, |piece| *piece = pieces);
     }
@@ -362,6 +368,7 @@ fn read_place(store: &mut Reader) -> Option<RecordingPlace> {
         sampled: sampled != 0,
         lost: lost != 0,
         children: store.number()?,
+        before_return: Default::default(),
     })
 }
 
@@ -377,12 +384,20 @@ fn read_execution(
     let has = |flag| flags & flag != 0;
     let fingerprint = masked(fingerprint, has(ONE_OF_SEVERAL));
     let policy = catalog.find(&fingerprint).cloned();
-    let mut extras = Reader(if has(EXTRAS) { extras.piece()? } else { &[] });
+    let own_key = if has(RUNNING) { keys.find(from.bytes()?) } else { None };
+    let extras = match (if has(EXTRAS) { extras.piece()? } else { &[] }, policy.as_ref().zip(own_key)) {
+        ([], _) | (_, None) => Cow::Borrowed(&[][..]),
+        (secret, Some((policy, key))) if policy.get().keeps_numbers() => {
+            Cow::Owned(key.decrypt(&id, secret)?)
+        }
+        (plain, _) => Cow::Borrowed(plain),
+    };
+    let mut extras = Reader(&extras);
     let run_extras = extras.piece()?;
     let (mut key, mut status) =
         (&keys.sealing, if has(VIOLATED) { Status::Violated } else { Status::Unchecked });
     if has(RUNNING) {
-        let (own_key, position) = (keys.find(from.bytes()?), (from.number()?, from.number()?, has(ABORTED)));
+        let position = (from.number()?, from.number()?, has(ABORTED));
         let values = store.items::<STORED_LEN>(from.number()?)?.iter().map(|&[place, digest @ ..]| Stored {
             register: place & !FORBIDDEN,
             forbidden: place & FORBIDDEN != 0,

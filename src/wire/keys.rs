@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::bail;
 use policy_lang::Digest;
+use ring::aead::{Aad, CHACHA20_POLY1305, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use smallvec::SmallVec;
 
 const MAX_KEYS: usize = 64;
@@ -15,6 +16,7 @@ pub struct Key {
     pub id: KeyId,
     mac: [u8; 32],
     digest: [u8; 32],
+    cipher: [u8; 32],
 }
 
 fn prefix<const N: usize>(bytes: &[u8; 32]) -> [u8; N] {
@@ -25,7 +27,12 @@ impl Key {
     fn derive(secret: &[u8; 32]) -> Arc<Key> {
         let derive = |purpose| blake3::derive_key(purpose, secret);
         let id = prefix(&derive("safenom 1 key id"));
-        Arc::new(Key { id, mac: derive("safenom 1 state mac"), digest: derive("safenom 1 value digest") })
+        Arc::new(Key {
+            id,
+            mac: derive("safenom 1 state mac"),
+            digest: derive("safenom 1 value digest"),
+            cipher: derive("safenom 1 number cipher"),
+        })
     }
 
     pub fn mac(&self, message: &[u8]) -> [u8; 16] {
@@ -43,6 +50,32 @@ impl Key {
             blake3::Hasher::new_keyed(&self.digest).update(salt).update(value).finalize()
         };
         prefix(hash.as_bytes())
+    }
+
+    /// Each execution has a key of its own, so that random nonces never come near repeating.
+    fn cipher(&self, execution: &[u8; 8]) -> Option<LessSafeKey> {
+        let key = blake3::keyed_hash(&self.cipher, execution);
+        UnboundKey::new(&CHACHA20_POLY1305, key.as_bytes()).ok().map(LessSafeKey::new)
+    }
+
+    pub fn encrypt(&self, execution: &[u8; 8], mut bytes: Vec<u8>) -> Option<Vec<u8>> {
+        let nonce: [u8; NONCE_LEN] = rand::random();
+        self.cipher(execution)?
+            .seal_in_place_append_tag(Nonce::assume_unique_for_key(nonce), Aad::empty(), &mut bytes)
+            .ok()?;
+        bytes.extend(nonce);
+        Some(bytes)
+    }
+
+    pub fn decrypt(&self, execution: &[u8; 8], encrypted: &[u8]) -> Option<Vec<u8>> {
+        let (mut bytes, nonce) =
+            encrypted.split_last_chunk().map(|(bytes, nonce)| (bytes.to_vec(), *nonce))?;
+        let plain = self.cipher(execution)?.open_in_place(
+            Nonce::assume_unique_for_key(nonce),
+            Aad::empty(),
+            &mut bytes,
+        );
+        plain.ok().map(|plain| plain.to_vec())
     }
 }
 

@@ -11,6 +11,12 @@ use crate::judge::{Cause, Execution, Journal, State, Violation, Witness};
 /// What nginx takes in the head of a response unless `proxy_buffer_size` is raised.
 const NGINX_HEAD: usize = 4 << 10;
 
+/// A set of this many values travels for every [`SET_BYTES`] of `--max-state`. It takes about four fifths of them.
+const SET_VALUES: usize = 300;
+const SET_BYTES: usize = 8 << 10;
+/// What a number of ordinary length takes when it is encrypted.
+const NUMBER_LEN: usize = 85;
+
 /// Brings `state` within `max` bytes, and gives the violations of the executions that had to go for that.
 pub fn fit(state: &mut State, recipient: Recipient, max: usize) -> Vec<Violation> {
     let mut violations = Vec::new();
@@ -33,6 +39,7 @@ fn shrink(state: &mut State, recipient: Recipient, max: usize, mut end: impl FnM
     };
     let is_plain =
         |it: &Execution| journal_len(it) == 0 && runs(it).count() <= 1 && !runs(it).any(Run::has_extras);
+    state.set_room = max * SET_VALUES / SET_BYTES;
     // More than the headers of plain executions can take.
     let bound =
         384 + 6 * state.strays.len() + state.executions.iter().map(|it| 90 + 48 * values(it)).sum::<usize>();
@@ -43,12 +50,16 @@ fn shrink(state: &mut State, recipient: Recipient, max: usize, mut end: impl FnM
         execution.progress.give_up(Cause::Limit);
     }
     while sealed_len(state, recipient) > max {
-        let executions = &mut state.executions;
-        // Journals go first, since they may never have to be replayed. Guesses go next.
+        let (executions, set_room) = (&mut state.executions, state.set_room);
+        let has_set = || executions.iter().flat_map(runs).any(|run| run.largest_set() > 0);
+        let can_leave_set = set_room > 0 && has_set();
+        // Journals and sets go first, since they may never be asked for. Guesses go next.
         if let Some(execution) =
             executions.iter_mut().filter(|it| journal_len(it) > 0).max_by_key(|it| journal_len(it))
         {
             execution.progress.journal = Journal::Overflowed;
+        } else if can_leave_set {
+            state.set_room = set_room * 3 / 4;
         } else if let Some(execution) = executions.iter_mut().find(|it| runs(it).count() > 1) {
             execution.progress.give_up(Cause::Limit);
         } else if let Some(execution) =
@@ -71,14 +82,15 @@ fn values(execution: &Execution) -> usize {
 
 /// The length of each header for a call inside one execution of each of `policies`, with every register in use.
 pub fn usual_len(policies: impl IntoIterator<Item = PolicyRef>) -> (usize, usize) {
-    let (mut state, mut registers) = (State::default(), 0);
+    let (mut state, mut store) = (State::default(), 0);
     for policy in policies {
-        registers += policy.get().size().registers;
+        store += policy.get().size().registers * STORED_LEN
+            + usize::from(policy.get().keeps_numbers()) * NUMBER_LEN;
         state.counted = Some(policy.name_hash());
         let witness = Some(Witness { label: 0, slots: Slots(1), cells: 0 });
         state.executions.push(Execution { witness, ..Execution::start(policy, Keys::public().sealing) });
     }
-    (sealed_len(&state, Recipient::Callee), text_len(registers * STORED_LEN))
+    (sealed_len(&state, Recipient::Callee), text_len(store))
 }
 
 /// A warning if the executions that can be under way at one request may not fit in `max_state`, or through nginx.

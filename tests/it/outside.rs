@@ -26,7 +26,7 @@ fn http_clients_and_servers() {
 #[test]
 #[ignore = "needs Python's grpcio"]
 fn grpc() {
-    pytest(&["grpc", "grpc_calls", "grpc_values", "hotel"]);
+    pytest(&["grpc", "grpc_calls", "grpc_lists", "grpc_values", "hotel"]);
 }
 
 #[test]
@@ -41,6 +41,12 @@ fn real_cluster() {
     let mut command = Command::new("pytest");
     command.arg("tests/cluster");
     run(command, &[]);
+}
+
+#[test]
+#[ignore = "needs the MCP SDK for Python, and PyJWT"]
+fn agents_and_tokens() {
+    pytest(&["mcp", "tokens"]);
 }
 
 #[test]

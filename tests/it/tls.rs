@@ -131,3 +131,26 @@ fn certificates_reload_without_a_restart() {
     new.issue(&callee.folder, "db", 4000);
     wait_for("the new certificate", || call(&caller).status() == 200);
 }
+
+#[test]
+fn peer_is_the_name_in_the_caller_s_certificate() {
+    let (authority, service) = (Authority::new("mesh"), Server::echo());
+    let policy =
+        r#"api Read = GET "/read" { call from = peer } policy p { call Read(from = "shop") ret Read }"#;
+    let folder = |host| {
+        let folder = authority.folder(host);
+        folder.write("p.snom", policy);
+        folder
+    };
+    let callee = callee(folder("db"), &service, "--tls-ingress permissive");
+    assert_eq!(ask(callee.ingress, &read("ann").with(CLIENT_CERT, "DNS=shop")).outcome(), "unexpected_event");
+    for (host, expected) in [("shop", "200"), ("blog", "unexpected_event")] {
+        let (checking, unaware) = (caller(folder(host), callee.ingress), authority.folder(host));
+        unaware.write("p.snom", "");
+        assert_eq!(
+            [call(&checking).outcome(), call(&caller(unaware, callee.ingress)).outcome()],
+            [expected; 2]
+        );
+        assert_eq!(checking.violations(), u64::from(host == "blog"));
+    }
+}

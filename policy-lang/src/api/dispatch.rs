@@ -16,6 +16,12 @@ pub struct Dispatched {
     pub undecided: Vec<ApiId>,
 }
 
+impl From<Option<Recognised>> for Dispatched {
+    fn from(found: Option<Recognised>) -> Dispatched {
+        Dispatched { found, undecided: Vec::new() }
+    }
+}
+
 /// Asks the `where` of routes, and keeps note of what it has asked.
 pub(crate) struct Chooser<'c> {
     values: &'c [Content<'c>],
@@ -70,7 +76,7 @@ impl Apis {
         let chooser = Chooser::new(values);
         let found = self.router.find(&self.list, (method, hosts, path), Some(&chooser));
         if !chooser.is_undecided.get() {
-            return Dispatched { found, undecided: Vec::new() };
+            return found.into();
         }
         let plain = self.recognise(method, hosts, path);
         let asked = chooser.asked.take().into_iter().map(|(api, _)| api);

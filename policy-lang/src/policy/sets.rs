@@ -1,6 +1,6 @@
 //! Sets across calls: those that run in parallel, and those that go to another sidecar.
 
-use super::hashed::ValueSet;
+use super::hashed::{Member, ValueSet};
 use super::{Evidence, Fault, Policy, Run};
 use crate::machine::transducer::Effect;
 
@@ -38,6 +38,17 @@ pub struct Additions {
 }
 
 impl Additions {
+    pub(super) fn new(state: u32, kept: u8) -> Additions {
+        Additions { state, kept, sets: Vec::new() }
+    }
+
+    pub(super) fn add(&mut self, register: u8, members: impl Iterator<Item = Member>) {
+        match self.sets.iter_mut().find(|(own, _)| *own == register) {
+            Some((_, set)) => set.extend(members),
+            None => self.sets.push((register, members.collect())),
+        }
+    }
+
     /// Adds them to those sets of `run` that are the same ones. `run` has just opened the scopes of `effect`.
     pub(super) fn add_to(&self, run: &mut Run, policy: &Policy, letter: u32, effect: &Effect) {
         // A set that both calls found open is one set. So is one that the earlier call has opened, if the

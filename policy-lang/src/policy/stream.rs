@@ -6,10 +6,11 @@
 
 use super::checks::Registers;
 use super::evidence::{Detail, Gathered};
-use super::{Cell, Digest, Evidence, Fault, Policy, Reason, Run, Slots};
+use super::sets::Additions;
+use super::{Cell, Digest, Evidence, Fault, Policy, Reason, Run, Runs, Slots};
 use crate::api::Side;
 use crate::machine::alphabet::{Class, Label};
-use crate::machine::check::{Alternative, Check};
+use crate::machine::check::{Alternative, Check, Relation};
 use crate::machine::expression::{Checked, Step};
 use crate::machine::table::Edge;
 use crate::machine::transducer::Transducer;
@@ -21,6 +22,7 @@ pub struct Tally {
     /// The event as its head shows it.
     head: Evidence,
     columns: Vec<Column>,
+    added: Option<Additions>,
 }
 
 /// One `stream` field.
@@ -82,6 +84,45 @@ impl Policy {
     pub fn flowing(&self, label: Label) -> Slots {
         Slots(self.flowing[usize::from(label.number())])
     }
+
+    /// Whether the field at `place` of its API is among [`Policy::flowing`].
+    pub fn flows(&self, label: Label, place: usize) -> bool {
+        let slots = self.checked.alphabet.slots(label);
+        slots.iter().position(|slot| slot.field == place).is_some_and(|slot| self.flowing(label).has(slot))
+    }
+
+    /// Whether an event with `label` has a `stream` field that cannot flow, so that all its messages are needed at once.
+    pub fn holds_stream(&self, label: Label) -> bool {
+        let mut slots = self.checked.alphabet.slots(label).iter().enumerate();
+        slots.any(|(index, slot)| slot.is_stream && !self.flowing(label).has(index))
+    }
+
+    /// Whether an event with `label` may violate while its stream is empty, and fit once messages have come.
+    pub fn awaits_messages(&self, label: Label) -> bool {
+        let awaits = |one: &Alternative| {
+            self.flowing(label).has(one.slot().into())
+                && !one.is_about_every_element()
+                && !matches!(one, Alternative::Named { relation: Relation::Added, .. })
+        };
+        let mut steps = self.checked.steps.iter().filter(|step| self.checked.accepts_label(step, label));
+        steps.any(|step| {
+            let checks = self
+                .checked
+                .checks_of(step.checks)
+                .iter()
+                .flat_map(|check| check.alternatives.iter().cloned());
+            step.guard.all_tests().cloned().map(Alternative::Constant).chain(checks).any(|one| awaits(&one))
+        })
+    }
+}
+
+impl Additions {
+    /// What the messages of a whole reply put into sets. See [`Tally::additions`].
+    pub fn of_stream(policy: &Policy, before_return: &Run, ret: &Evidence) -> Option<Additions> {
+        let mut tally = Tally::new(policy, ret)?;
+        tally.note_additions(policy, before_return, ret);
+        tally.added
+    }
 }
 
 impl Tally {
@@ -97,16 +138,16 @@ impl Tally {
             spelling: None,
         };
         let slots = (0..head.observation.cells.len()).filter(|&slot| flowing.has(slot));
-        (flowing.0 != 0)
-            .then(|| Tally { head: head.clone(), columns: slots.map(|slot| column(slot as u8)).collect() })
+        let columns: Vec<Column> = slots.map(|slot| column(slot as u8)).collect();
+        (!columns.is_empty()).then(|| Tally { head: head.clone(), columns, added: None })
     }
 
     /// Takes one message. `read` gets a field's place in its API, and gives that message's elements.
-    /// For a call, `run` is the run before it. For a return, it is the run as it stands now.
+    /// For a call, `runs` are those before it. For a return, they are those of this moment.
     pub fn take<'v>(
         &mut self,
         policy: &Policy,
-        run: &Run,
+        runs: &Runs,
         mut read: impl FnMut(usize) -> Content<'v>,
         digest: impl Fn(&[u8]) -> Digest,
     ) -> Result<(), Fault> {
@@ -124,7 +165,17 @@ impl Tally {
             }
             column.write(&mut message, policy, column.checked);
         }
-        let needed = self.judge(policy, run, &message)?;
+        let judged = runs.iter().map(|run| self.judge(policy, run, &message));
+        // What closes one run is kept for the end, where that run has to fail again.
+        let either = |first: Result<Slots, Fault>, second| match (first, second) {
+            (Ok(Slots(first)), Ok(Slots(second))) => Ok(Slots(first | second)),
+            (Err(fault), Err(_)) => Err(fault),
+            _ => Ok(Slots::ALL),
+        };
+        let needed = judged.reduce(either).unwrap_or(Ok(Slots::ALL))?;
+        if let Some(run) = runs.only().filter(|_| policy.has_sets()) {
+            self.note_additions(policy, run, &message);
+        }
         for column in &mut self.columns {
             if !needed.has(column.slot.into()) {
                 column.list.items.truncate(column.checked);
@@ -145,6 +196,38 @@ impl Tally {
     /// Puts the lists as they stand into `event`.
     pub fn complete(&self, policy: &Policy, event: &mut Evidence) {
         self.columns.iter().for_each(|column| column.write(event, policy, 0));
+    }
+
+    /// The event as its head shows it, with the lists as they stand. It stands for a return that was not waited for.
+    pub fn so_far(&self, policy: &Policy) -> Evidence {
+        let mut event = self.head.clone();
+        self.complete(policy, &mut event);
+        event
+    }
+
+    /// What the messages so far put into sets. A service acts on each as it comes, long before the return.
+    pub fn additions(&self) -> Option<&Additions> {
+        self.added.as_ref()
+    }
+
+    /// See [`Evidence::spelling`].
+    pub fn spelling(&self, fault: &Fault) -> Option<&str> {
+        let column = self.columns.iter().find(|column| fault.slot == Some(column.slot.into()))?;
+        if let Some(Detail::Misspelled(path)) = &column.spelling { Some(path) } else { None }
+    }
+
+    fn note_additions(&mut self, policy: &Policy, run: &Run, message: &Evidence) {
+        let (state, flowing) = (run.position().0, policy.flowing(message.label()));
+        let letters = self.letters(policy, &[(state, 0)]);
+        let Some(edge) = letters.iter().find_map(|&letter| policy.transducer.table.get(state, letter)) else {
+            return;
+        };
+        let effect = policy.effect_of(edge);
+        let checks = policy.checked.checks_of(effect.checks).iter().filter(|check| !check.excuses(message));
+        for into in checks.filter_map(Check::addition).filter(|into| flowing.has(into.slot.into())) {
+            let added = self.added.get_or_insert_with(|| Additions::new(edge.to, effect.keep));
+            added.add(into.register, message.members(into.slot));
+        }
     }
 
     /// Fails if every way through the pattern does. Otherwise gives the slots whose new items some way needs.
@@ -192,9 +275,11 @@ impl Tally {
 
     /// The letters that the event can still get.
     fn letters(&self, policy: &Policy, states: &[(u32, u8)]) -> Vec<u32> {
-        let (label, flowing) = (self.head.label(), policy.flowing(self.head.label()));
+        let label = self.head.label();
         let slots = policy.checked.alphabet.slots(label);
-        let as_in_head = |slot, class| flowing.has(slot) || class == self.head.observation.class(slot);
+        // The head does not show the other fields of the body.
+        let as_in_head =
+            |slot: usize, class| slots[slot].reads_body || class == self.head.observation.class(slot);
         let is_taken = |letter: &u32| {
             states.iter().any(|&(state, _)| policy.transducer.table.get(state, *letter).is_some())
         };

@@ -1,6 +1,7 @@
 //! From text to a syntax tree, and back to tidy text.
 
 pub(crate) mod ast;
+pub(crate) mod first_release;
 pub(crate) mod format;
 mod lexer;
 

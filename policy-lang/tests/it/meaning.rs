@@ -201,3 +201,23 @@ fn where_picks_the_closest_route_whose_field_holds() {
         [1, 0]
     );
 }
+
+#[test]
+fn a_program_knows_whether_the_first_release_compiles_it() {
+    let base = r#"api A = GET "/a" { call u = header "u" call b = body } api B = GET "/b"
+        policy p strict { let x { call A(u = x, b != 1) (call B ret B)* ret A } }"#;
+    assert!(Program::from_text(base).unwrap().is_language_1());
+    for (old, new) in [
+        ("\"u\"", "\"u\" lower"),
+        ("body", "peer"),
+        ("\"/b\"", "\"/b\" where query \"q\" = 1"),
+        ("strict", "strict B"),
+        ("b != 1", "b != 1.0"),
+        ("b != 1", "b != x"),
+        ("b != 1", "b < 1"),
+        ("b != 1", "b = 1 or b = 2"),
+        ("(call B ret B)*", "always { call B }"),
+    ] {
+        assert!(!Program::from_text(&base.replace(old, new)).unwrap().is_language_1(), "{new}");
+    }
+}

@@ -124,7 +124,10 @@ impl Case {
             let (mut seen, head) = (read(&list), read(&Content::list([])));
             if let (Some(mut tally), Content::List(elements)) = (Tally::new(policy, &head), &list) {
                 for element in elements.iter() {
-                    if tally.take(policy, &run, |_| Content::list([element.clone()]), digest).is_err() {
+                    if tally
+                        .take(policy, &run.clone().into(), |_| Content::list([element.clone()]), digest)
+                        .is_err()
+                    {
                         return Some((index, true));
                     }
                 }

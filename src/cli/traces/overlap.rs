@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use policy_lang::{Additions, Entry, Fault, Judge, Policy, Program, Reason, Side};
+use policy_lang::{Additions, Entry, Fault, Judge, Policy, Program, Reason, Runs, Side};
 
 use super::Step;
 use crate::judge::{CallId, Conflict, Progress, Siblings, Status};
@@ -20,10 +20,10 @@ struct Walk<'s> {
     ends: &'s [usize],
 }
 
-/// A call after its return, and what it added to sets when it began.
+/// A call after its return, and what it added to sets before that.
 struct Walked {
     progress: Progress,
-    added: Option<Additions>,
+    added: Vec<Additions>,
 }
 
 /// Why a walk has ended early.
@@ -127,13 +127,16 @@ impl Walk<'_> {
                 break;
             }
             let id = CallId { number, lost_after: 0 };
-            let beside: Vec<_> = in_flight.iter().filter_map(|(_, sibling)| sibling.added.as_ref()).collect();
+            let beside: Vec<_> = in_flight.iter().flat_map(|(_, sibling)| &sibling.added).collect();
             let walked = self.subtree(child, siblings.begin(id, &progress), &beside, depth + 1)?;
             in_flight.push((id, walked));
             child = self.ends[child];
         }
+        // A recording does not say which messages of a stream had come when a sibling began, so all count.
+        let stream = progress.runs().and_then(Runs::only).zip(self.steps[ret].event.evidence(self.policy));
+        let streamed = stream.and_then(|(run, ret)| Additions::of_stream(self.policy, run, &ret));
         self.take(ret, &mut progress, &[])?;
-        Ok(Walked { progress, added })
+        Ok(Walked { progress, added: added.into_iter().chain(streamed).collect() })
     }
 
     fn stop_at(&self, index: usize, conflict: &Conflict) -> Stop {

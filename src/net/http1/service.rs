@@ -62,6 +62,8 @@ enum Upload {
     Shut,
     /// The service has stopped reading.
     Failed,
+    /// The monitor has cut the body short, so the service must not wait for the rest.
+    Refused(Failure),
 }
 
 impl Exchange {
@@ -103,6 +105,10 @@ impl Service {
         if let Upload::Sending(sending) = upload {
             *upload = match sending.poll(cx, |queue, cx| queue.poll_write(&mut link.stream, cx)) {
                 Poll::Pending => return,
+                Poll::Ready(Err(Stopped::Body(failure @ (Failure::Blocked | Failure::Overloaded(_))))) => {
+                    let _ = Pin::new(&mut link.stream).poll_shutdown(cx);
+                    Upload::Refused(failure)
+                }
                 Poll::Ready(Ok(()) | Err(Stopped::Body(_))) => Upload::Sent,
                 // A service that refuses an upload answers and closes. That answer is still to be read.
                 Poll::Ready(Err(Stopped::Write)) => Upload::Failed,
@@ -243,6 +249,13 @@ impl Pair {
     fn poll_response(self: &Arc<Self>, cx: &mut Context<'_>) -> Poll<Result<Response<Body>, Failure>> {
         let mut service = self.service.lock();
         service.poll_upload(&self.client, cx);
+        if let Upload::Refused(failure) = &service.exchange.upload {
+            let failure = failure.clone();
+            if let Some(link) = service.links.current() {
+                link.phase = Phase::Spent;
+            }
+            return Poll::Ready(Err(failure));
+        }
         let failure = match ready!(service.poll_head(self, cx)) {
             Ok(response) => return Poll::Ready(Ok(response)),
             Err(failure) => failure,

@@ -88,6 +88,7 @@ fn all_of_a_state_comes_back() {
     state.blame =
         Some(Box::new(Blame { policy: "other".into(), reason: Reason::NotFresh, execution: [2; 8] }));
     state.recording = Some(Box::new(RecordingPlace {
+        before_return: Default::default(),
         trace: [3; 8],
         key: [4; 4],
         sampled: true,
