@@ -3,7 +3,7 @@
 //! A call's state stays with the request that it is made for, from its beginning to its end. So the request can
 //! give a call up, or answer before it has returned, without asking the task that carries the call.
 
-use policy_lang::{Content, Label, Slots};
+use policy_lang::{Content, Label, Slots, Unseen};
 
 use super::checked::{Checked, Concluded, Ending};
 use super::message::{FailedReturn, Message};
@@ -66,6 +66,21 @@ impl Call {
         match self.phase {
             Phase::Sent(callee) | Phase::Answered(callee) => Some(callee),
             Phase::Begun | Phase::Stepped => None,
+        }
+    }
+
+    /// The sequel will never come.
+    fn lose_late_calls(&mut self, cause: Cause) {
+        self.lose_calls_of_callee(cause, |_| true);
+        self.checked.state.leave_gap_in_recording();
+    }
+
+    #[cold]
+    fn lose_calls_of_callee(&mut self, cause: Cause, picks: impl Fn(&Execution) -> bool) {
+        let unseen = if self.checked.has_messages() { Unseen::BehindStream } else { Unseen::Lost };
+        let picked = self.checked.state.executions.iter_mut().filter(|execution| picks(execution));
+        for (policy, progress) in picked.filter_map(Execution::checkable) {
+            progress.miss_calls(policy, cause, unseen);
         }
     }
 
@@ -193,7 +208,7 @@ impl Served {
                 call.before_sequel = returned.has_sequel.then(|| state.clone());
                 state.absorb(returned);
             }
-            (Returned::Nothing, Some(_)) => state.lose_calls(Cause::LateCalls),
+            (Returned::Nothing, Some(_)) => call.lose_late_calls(Cause::LateCalls),
             (Returned::Nothing, None) if matches!(call.phase, Phase::Answered(_)) => {}
             (Returned::Nothing, None) if callee == Callee::Meshed => state.lose_calls(Cause::NoState),
             (Returned::Nothing, None) => {
@@ -214,14 +229,12 @@ impl Served {
     pub fn lose_callee(&mut self, id: CallId) {
         let Some(call) = self.calls.get_mut(&id) else { return };
         if call.before_sequel.take().is_some() {
-            return call.checked.state.lose_calls(Cause::CallFailed);
+            return call.lose_late_calls(Cause::CallFailed);
         }
         let executions = &call.checked.state.executions;
         let affected: Vec<_> =
             executions.iter().filter(|it| call.hides_calls_from(it)).map(|it| it.id).collect();
-        for execution in call.checked.state.executions.iter_mut().filter(|it| affected.contains(&it.id)) {
-            execution.lose_calls(Cause::CallFailed);
-        }
+        call.lose_calls_of_callee(Cause::CallFailed, |execution| affected.contains(&execution.id));
         if matches!(call.phase, Phase::Sent(Callee::Meshed | Callee::Unknown)) {
             call.checked.state.leave_gap_in_recording();
         }

@@ -90,7 +90,12 @@ impl Progress {
     /// Whole calls may have been made here that nobody has seen.
     #[cold]
     pub fn lose_calls(&mut self, policy: &Policy, cause: Cause) {
-        let runs = self.runs().and_then(|runs| runs.after_unseen_calls(policy, Unseen::Lost));
+        self.miss_calls(policy, cause, Unseen::Lost);
+    }
+
+    #[cold]
+    pub fn miss_calls(&mut self, policy: &Policy, cause: Cause, unseen: Unseen) {
+        let runs = self.runs().and_then(|runs| runs.after_unseen_calls(policy, unseen));
         self.move_to(runs, cause);
     }
 

@@ -154,6 +154,16 @@ fn a_call_adds_to_a_set_when_it_begins() {
 }
 
 #[test]
+fn after_lost_calls_a_set_may_hold_anything_and_all_else_is_still_checked() {
+    let pattern = "set s, done { call Front always { ret List(ids into s) call Use(id in s, id not in done, id into done) call Hop } ret Front }";
+    let rig = Rig::start(&format!("{APIS} policy p strict Use {{ {pattern} }}"), "--mesh db");
+    let request = rig.begin(&post("/front"));
+    let call = |target: &str| request.1.call(&format!("POST http://db{target}"));
+    assert_eq!(["/hop", "/use?id=1"].map(|target| rig.call(&call(target)).1.status()), [200; 2]);
+    assert_eq!(rig.refusal(&call("/use?id=1")), "already_in_set");
+}
+
+#[test]
 fn a_recording_blames_a_duplicate_in_parallel_and_nothing_else() {
     let mut mesh = recording(
         "set s { call Front always { call Add(id not in s, id into s) call Use(id in s) } ret Front }",

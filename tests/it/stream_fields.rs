@@ -1,11 +1,12 @@
 //! `stream json`: each message is checked before it is passed on. `tests/outside` has gRPC.
 
 use std::io::Write;
+use std::sync::Arc;
 
 use rustix::process::Signal;
 
-use crate::support::http::{Connection, Message, Server, ask};
-use crate::support::process::Sidecar;
+use crate::support::http::{Connection, Manual, Message, Server, ask};
+use crate::support::process::{Folder, Sidecar};
 use crate::support::rig::{Rig, finish};
 use crate::support::wait_for;
 
@@ -213,6 +214,28 @@ fn a_service_may_act_on_each_message_and_stop_reading_when_it_likes() {
             "has a gap"
         }));
     }
+}
+
+#[test]
+fn hanging_up_on_a_callee_s_sidecar_does_not_open_a_set() {
+    let pattern = "set s { call Front always { ret Watch(ids into s) call Use(id in s) } ret Front }";
+    let (policy, store, front) = (policy(pattern), Manual::start(), Manual::start());
+    let folder = Arc::new(Folder::with_policy(&policy));
+    let callee = Sidecar::start_in(folder.clone(), &format!("--upstream {}", store.server.address));
+    let flags = format!("--upstream {} --route db={} --mesh db", front.server.address, callee.ingress);
+    let caller = Sidecar::start_in(folder, &flags);
+    let mut client = Connection::to(caller.ingress);
+    client.send(&as_ann("GET /front"));
+    let request = front.next();
+    let mut reader = Connection::to(caller.egress);
+    reader.send(&request.call("GET http://db/watch"));
+    let mut db = store.accept();
+    db.head().unwrap();
+    db.write(streaming(LINES) + &chunk("{\"id\": 1}\n"));
+    reader.head().and_then(|_| reader.chunk()).unwrap();
+    drop(reader);
+    assert!(db.is_closed());
+    assert_eq!(ask(caller.egress, &request.call("GET http://db/use?id=2")).outcome(), "not_in_set");
 }
 
 #[test]

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import httpx2
 import pytest
-from chain import assert_settled
+from chain import verdicts
 from conftest import DEADLINE, DIRECT, ROOT, free_port, wait_for_port
 from mcp import Client
 from mcp.client.streamable_http import streamable_http_client
@@ -74,7 +74,8 @@ def test_an_agent_mails_only_people_who_wrote_to_it(spawn, sidecar, replies, mod
         assert post(tasks, [TODAY, READ, send("ann@example.com"), send("BOB@example.com")]) == 200
         assert post(tasks, [READ, send("ann@example.com", "eve@example.net")]) == "not_in_set"
         assert post(tasks, [send("ann@example.com")]) == "not_in_set"
-        assert_settled(agent, mail, satisfied=1, violated=2)
+        # The client may hang up on a stream's last message, before the server's sidecar has sent its last word.
+        assert verdicts(agent) in [{"violated": 2, verdict: 1} for verdict in ("satisfied", "unverifiable")]
         service.shutdown()
 
     name, arguments = send("eve@example.net")

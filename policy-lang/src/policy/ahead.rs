@@ -85,8 +85,10 @@ impl Run {
     pub(super) fn registers_ahead(&self, event: &Evidence, effect: &Effect, kept: u8) -> Vec<Register> {
         let mut registers: Vec<Register> =
             self.store.registers.iter().take(kept.min(effect.keep).into()).cloned().collect();
-        let unknown =
-            Register { rest: super::sets::Rest { at_caller: true, at_callee: true }, ..Register::default() };
+        let unknown = Register {
+            rest: super::sets::Rest { at_caller: true, at_callee: true, is_unseen: false },
+            ..Register::default()
+        };
         registers.resize(effect.scopes.depth.into(), unknown);
         for name in effect.names.iter().filter(|name| !name.negated) {
             let register =

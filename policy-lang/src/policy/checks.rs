@@ -97,7 +97,10 @@ impl Alternative {
         };
         // `no f = x` is `all f != x`, but for a list that is absent.
         let wanted = name.negated == (quantifier == Some(Quantifier::No));
-        let judge = |item: Option<&Item>| match item.map(|item| relation.holds(item, register)).transpose()? {
+        let judge = |item: Option<&Item>| match item
+            .map(|item| relation.holds(item, register, wanted))
+            .transpose()?
+        {
             holds if holds.unwrap_or(false) == wanted => Ok(()),
             None => MISSING,
             Some(_) => Err(Failure::Violates(relation.reason(wanted))),
@@ -125,11 +128,13 @@ impl Alternative {
 const MISSING: Result<(), Failure> = Err(Failure::Violates(Reason::MissingValue));
 
 impl Relation {
-    fn holds(self, item: &Item, register: &Register) -> Result<bool, Failure> {
+    /// Where unseen events leave it open, it is as `wanted`.
+    fn holds(self, item: &Item, register: &Register, wanted: bool) -> Result<bool, Failure> {
         match self {
             Relation::Added => Ok(true),
             Relation::Equal => Ok(register.value.is_some_and(|held| held.equals(&item.value))),
             Relation::Member if register.set.contains(&item.value) => Ok(true),
+            Relation::Member if register.rest.is_unseen => Ok(wanted),
             Relation::Member if register.rest.is_elsewhere() => Err(Failure::PastLimit),
             Relation::Member => Ok(false),
             Relation::Order(order) => match (&item.number, &register.number) {

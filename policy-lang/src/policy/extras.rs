@@ -74,7 +74,8 @@ impl Reader<'_> {
 
     fn set(&mut self, register: &mut Register) -> Option<()> {
         let [flags] = self.array()?;
-        register.rest = Rest { at_caller: flags & 1 != 0, at_callee: flags & 2 != 0 };
+        register.rest =
+            Rest { at_caller: flags & 1 != 0, at_callee: flags & 2 != 0, is_unseen: flags & 4 != 0 };
         for role in ROLES {
             let members: Option<Vec<_>> = (0..self.count()?).map(|_| Some((self.array()?, role))).collect();
             register.set.extend(members?);
@@ -115,10 +116,11 @@ fn put_register(out: &mut Vec<u8>, register: &Register, place: u8) {
         put_magnitude(out, number);
     }
     if register.has_set() {
+        let Rest { at_caller, at_callee, is_unseen } = register.rest;
         out.extend([
             tag::SET,
             place,
-            u8::from(register.rest.at_caller) | u8::from(register.rest.at_callee) << 1,
+            u8::from(at_caller) | u8::from(at_callee) << 1 | u8::from(is_unseen) << 2,
         ]);
         for role in ROLES {
             let digests = || register.set.members().filter(|member| member.1 == role).map(|member| member.0);
@@ -130,7 +132,7 @@ fn put_register(out: &mut Vec<u8>, register: &Register, place: u8) {
 
 impl Register {
     fn has_set(&self) -> bool {
-        !self.set.is_empty() || self.rest.is_elsewhere()
+        !self.set.is_empty() || self.rest != Rest::default()
     }
 }
 

@@ -2,7 +2,7 @@
 //!
 //! Nobody knows what the unseen events were, so every [`Run`] that they could have led to is kept. A later
 //! event is a violation only if it is one for them all. A name that an unseen event would have bound stays
-//! without a value, and takes the next one that is seen.
+//! without a value, and takes the next one that is seen. A set that one would have added to may hold anything.
 
 use foldhash::{HashMap, HashSet};
 
@@ -29,6 +29,9 @@ pub struct Runs {
 pub enum Unseen {
     /// They may have been made. A `strict` API is never taken to have been.
     Lost,
+    /// The same, by a callee whose stream its caller has stopped reading. They add nothing to sets, just as they
+    /// did not while the stream lasted. Otherwise a client that hangs up on its last message would open every set.
+    BehindStream,
     /// They may yet be made, and succeed.
     ToCome,
 }
@@ -116,7 +119,7 @@ impl Runs {
         self.others.iter().all(|run| run.certain_fault(policy, event).is_some()).then_some(fault)
     }
 
-    /// After a return with `label` that is taken to fit, whatever its values. `None` if none can, or if it adds to a set.
+    /// After a return with `label` that is taken to fit, whatever its values. `None` if none can.
     pub fn after_unseen_return(&self, policy: &Policy, label: Label) -> Option<Runs> {
         let mut next = Vec::new();
         for run in self.iter() {
@@ -125,7 +128,7 @@ impl Runs {
             }
             let edges = run.edges(policy).iter().filter(|edge| policy.letters.label(edge.input) == label);
             for edge in edges {
-                next.push(run.followed(policy, edge)?);
+                next.push(run.followed(policy, edge, Unseen::Lost)?);
             }
         }
         Runs::of(next)
@@ -152,13 +155,13 @@ impl Runs {
             for edge in run.edges(policy) {
                 search.work += 1;
                 let label = policy.letters.label(edge.input);
-                let is_refused = unseen == Unseen::Lost && policy.is_strict(label);
+                let is_refused = unseen != Unseen::ToCome && policy.is_strict(label);
                 match (label.side(), within) {
                     (Side::Call, _) if !is_refused => {
-                        search.enter(within, label, run.followed(policy, edge)?)
+                        search.enter(within, label, run.followed(policy, edge, unseen)?)
                     }
                     (Side::Ret, Some(call)) if call.ret == label => {
-                        search.leave(call, run.followed(policy, edge)?)
+                        search.leave(call, run.followed(policy, edge, unseen)?)
                     }
                     _ => {}
                 }
@@ -167,7 +170,7 @@ impl Runs {
                 return None;
             }
         }
-        if may_fail && policy.options().abortable && unseen == Unseen::Lost {
+        if may_fail && policy.options().abortable && unseen != Unseen::ToCome {
             outside_calls.push(Run { aborted: true, ..Run::default() });
         }
         Runs::of(outside_calls)
@@ -236,13 +239,14 @@ impl Run {
         self.needs(policy, label).0 == 0 && policy.letters.of_label(label).all(has_edge)
     }
 
-    /// Takes `edge` without looking at any value. `None` if it adds to a set, which could then hold anything.
-    fn followed(&self, policy: &Policy, edge: &Edge) -> Option<Run> {
+    /// Takes `edge` without looking at any value. A set that it adds to may then hold anything.
+    fn followed(&self, policy: &Policy, edge: &Edge, unseen: Unseen) -> Option<Run> {
         let (mut run, effect) = (self.clone(), policy.effect_of(edge));
-        if policy.checked.checks_of(effect.checks).iter().any(|check| check.addition().is_some()) {
-            return None;
-        }
         run.change_scopes(policy, effect)?;
+        for into in policy.checked.checks_of(effect.checks).iter().filter_map(|check| check.addition()) {
+            run.store.registers.get_mut(usize::from(into.register))?.rest.is_unseen |=
+                unseen != Unseen::BehindStream;
+        }
         let names = effect.names.iter().map(|&name| Token::from(name));
         for token in
             [Token::Letter(edge.input)].into_iter().chain(names).chain(effect.checks.map(Token::Checks))

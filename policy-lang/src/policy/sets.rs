@@ -11,6 +11,8 @@ pub(super) struct Rest {
     pub at_caller: bool,
     /// A callee has kept some, and they never come back.
     pub at_callee: bool,
+    /// An event that nobody has seen may have added any value.
+    pub is_unseen: bool,
 }
 
 impl Rest {
