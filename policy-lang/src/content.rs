@@ -31,6 +31,9 @@ pub struct List {
     texts: Vec<u8>,
     /// Where each text ends. An absent element has no kind.
     elements: Vec<(usize, Option<Kind>)>,
+    /// A part of it is unreadable, and so the field is. A failed return is still held to the other parts.
+    is_damaged: bool,
+    spelling: Option<Arc<str>>,
 }
 
 impl List {
@@ -43,6 +46,26 @@ impl List {
 
     pub fn append(&mut self, other: &List) {
         other.iter().for_each(|element| self.push(element.as_ref()));
+        self.take_damage_of(other);
+    }
+
+    /// Adds all that `content` holds. If it is unreadable, so is this list from now on.
+    pub fn add(&mut self, content: &Content) {
+        match content {
+            Content::Absent => self.push(None),
+            Content::One(value) => self.push(Some(value)),
+            Content::List(list) => self.append(list),
+            unreadable => {
+                self.is_damaged = true;
+                self.spelling = self.spelling.take().or_else(|| unreadable.spelling().cloned());
+            }
+        }
+    }
+
+    /// Makes it unreadable if `other` is.
+    pub fn take_damage_of(&mut self, other: &List) {
+        self.is_damaged |= other.is_damaged;
+        self.spelling = self.spelling.take().or_else(|| other.spelling.clone());
     }
 
     pub fn len(&self) -> usize {
@@ -217,6 +240,16 @@ impl<'a> Content<'a> {
 
     pub fn is_unreadable(&self) -> bool {
         matches!(self, Content::Unreadable | Content::Misspelled(_))
+            || matches!(self, Content::List(list) if list.is_damaged)
+    }
+
+    /// How the message spells the field, if it has it only in another case.
+    pub fn spelling(&self) -> Option<&Arc<str>> {
+        match self {
+            Content::Misspelled(path) => Some(path),
+            Content::List(list) => list.spelling.as_ref(),
+            _ => None,
+        }
     }
 
     /// The values that are there: one, or those of a list.
@@ -232,6 +265,7 @@ impl<'a> Content<'a> {
     /// A list has no text of its own, so it is absent.
     pub fn value(&self) -> Value<'_> {
         match self {
+            Content::List(list) if list.is_damaged => Value::Unreadable,
             Content::Absent | Content::List(_) => Value::Absent,
             Content::Unreadable | Content::Misspelled(_) | Content::Unrecorded => Value::Unreadable,
             Content::One(scalar) => Value::borrowed(scalar.text()),

@@ -32,6 +32,7 @@ pub const UNRECORDED: &str =
 fn shown(content: &Content) -> String {
     match content {
         Content::Absent => "absent".into(),
+        _ if content.is_unreadable() && content.scalars().next().is_none() => "unreadable".into(),
         Content::One(value) => shown_value(value),
         Content::List(elements) => {
             let first = elements
@@ -40,7 +41,8 @@ fn shown(content: &Content) -> String {
                 .map(|element| element.as_ref().map_or("null".into(), shown_value));
             let more = (elements.len() > MAX_ELEMENTS)
                 .then(|| format!("and {} more", elements.len() - MAX_ELEMENTS));
-            format!("[{}]", Vec::from_iter(first.chain(more)).join(", "))
+            let damage = content.is_unreadable().then(|| "and an unreadable part".to_owned());
+            format!("[{}]", Vec::from_iter(first.chain(more).chain(damage)).join(", "))
         }
         Content::Unrecorded => "unrecorded".into(),
         _ => "unreadable".into(),

@@ -10,7 +10,7 @@ use super::scan::{Literal, Malformed, Scanner};
 #[derive(PartialEq, Eq)]
 enum Stop {
     Malformed,
-    Unreadable,
+    TooLarge,
 }
 
 impl From<Malformed> for Stop {
@@ -33,16 +33,14 @@ impl ListPath {
             found: List::default(),
             last: &[],
             is_absent: false,
-            spelling: None,
         };
         match walk.value(self.start(), 0) {
             Err(Stop::Malformed) => None,
-            Err(Stop::Unreadable) => {
-                Some(walk.spelling.map_or(Content::Unreadable, |key| Content::Misspelled(key.into())))
-            }
+            Err(Stop::TooLarge) => Some(Content::Unreadable),
             Ok(()) if walk.scanner.peek().is_some() => None,
-            Ok(()) if walk.is_absent => Some(Content::Absent),
-            Ok(()) => Some(walk.found.into()),
+            Ok(()) => Some(Content::from(walk.found))
+                .filter(|list| !walk.is_absent || list.is_unreadable())
+                .or(Some(Content::Absent)),
         }
     }
 }
@@ -54,8 +52,6 @@ struct Walk<'p, 'j> {
     /// The JSON of the element found last.
     last: &'j [u8],
     is_absent: bool,
-    /// A key of the path that an object has only in another case.
-    spelling: Option<String>,
 }
 
 /// The member that a key of the path has led to.
@@ -77,7 +73,7 @@ impl<'j> Walk<'_, 'j> {
         };
         let (kind, has_escapes) = match first {
             Some(b'"') => (Kind::Scalar, self.scanner.string()?.has_escapes),
-            Some(b'{' | b'[') if depth > limits::JSON_DEPTH => return Err(Stop::Unreadable),
+            Some(b'{' | b'[') if depth > limits::JSON_DEPTH => return Err(Stop::TooLarge),
             Some(b'{') => self.object(node, depth).map(|()| (Kind::Object, false))?,
             Some(b'[') => self.array(node, depth).map(|()| (Kind::Array, false))?,
             Some(b'n') => self.scanner.skip_scalar().map(|()| (Kind::Null, false))?,
@@ -114,7 +110,7 @@ impl<'j> Walk<'_, 'j> {
                         None => *slot = Some(Matched { value, misspelled }),
                         // Services differ in which of two they take.
                         Some(earlier) if earlier.value.trim_ascii() != value.trim_ascii() => {
-                            return Err(Stop::Unreadable);
+                            self.found.add(&Content::Unreadable)
                         }
                         Some(earlier) => earlier.misspelled = earlier.misspelled.and(misspelled),
                     }
@@ -128,9 +124,9 @@ impl<'j> Walk<'_, 'j> {
                 None => self.note_lack(branch.lack)?,
                 Some(None) => {}
                 Some(Some(key)) => {
-                    self.spelling =
+                    let spelling =
                         parsed(key.raw).value().text().map(|text| String::from_utf8_lossy(text).into());
-                    return Err(Stop::Unreadable);
+                    self.found.add(&spelling.map_or(Content::Unreadable, Content::Misspelled));
                 }
             }
         }
@@ -164,13 +160,9 @@ impl<'j> Walk<'_, 'j> {
     fn add(&mut self, Literal { raw, has_escapes }: Literal<'j>) -> Result<(), Stop> {
         match raw {
             _ if std::mem::replace(&mut self.last, raw) == raw => {}
-            _ if self.found.len() > limits::LIST_ELEMENTS => return Err(Stop::Unreadable),
+            _ if self.found.len() > limits::LIST_ELEMENTS => return Err(Stop::TooLarge),
             [b'"', text @ .., _] if !has_escapes => self.found.push(Some(&Scalar::from_text(text))),
-            _ => match Scalar::from_integer(raw).map_or_else(|| parsed(raw), Content::One) {
-                Content::One(value) => self.found.push(Some(&value)),
-                Content::Absent => self.found.push(None),
-                _ => return Err(Stop::Unreadable),
-            },
+            _ => self.found.add(&Scalar::from_integer(raw).map_or_else(|| parsed(raw), Content::One)),
         }
         Ok(())
     }
@@ -201,8 +193,12 @@ mod tests {
     /// The elements with `-` for an absent one, or the kind of failure.
     fn read(selection: Selection, path: &str, json: &str) -> String {
         let path: Vec<String> = path.split('.').filter(|key| !key.is_empty()).map(str::to_owned).collect();
-        let Content::List(elements) = ListPath::new(&path, selection).read(json) else {
-            return format!("{:?}", ListPath::new(&path, selection).read(json));
+        let elements = match ListPath::new(&path, selection).read(json) {
+            content if content.is_unreadable() => {
+                return content.spelling().map_or("Unreadable".into(), |key| format!("Misspelled({key:?})"));
+            }
+            Content::List(elements) => elements,
+            other => return format!("{other:?}"),
         };
         let text = |element: Option<Scalar>| {
             String::from_utf8_lossy(element.as_ref().map_or(b"-", Scalar::text)).into_owned()

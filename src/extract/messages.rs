@@ -11,6 +11,9 @@ use crate::net::answer::is_grpc;
 
 const BYTE_ORDER_MARK: &[u8] = "\u{FEFF}".as_bytes();
 
+/// Events that servers send to keep a connection open, often with a time or a word that is no JSON.
+const HEARTBEATS: [&[u8]; 4] = [b"ping", b"heartbeat", b"keepalive", b"keep-alive"];
+
 pub struct Splitter {
     framing: Framing,
     pending: BytesMut,
@@ -168,19 +171,21 @@ fn json(text: Bytes) -> Payload {
 }
 
 fn event_data(event: &[u8]) -> Payload {
-    let mut data = Vec::new();
+    let (mut data, mut is_heartbeat) = (Vec::new(), false);
     for line in
         event.strip_prefix(BYTE_ORDER_MARK).unwrap_or(event).split(|&byte| byte == b'\n' || byte == b'\r')
     {
         let mut halves = line.splitn(2, |&byte| byte == b':');
         match halves.next().unwrap_or_default() {
             b"data" => data.extend(halves.flatten().chain(b"\n")),
-            b"" | b"event" | b"id" | b"retry" => {}
+            b"event" => is_heartbeat = halves.any(|name| HEARTBEATS.contains(&name.trim_ascii())),
+            b"" | b"id" | b"retry" => {}
             // A reader of events skips such a line, but one that goes by another content type may not.
             _ => return Payload::Unreadable,
         }
     }
-    json(data.into())
+    let has_fields = matches!(data.trim_ascii().first(), Some(b'{' | b'['));
+    if is_heartbeat && !has_fields { Payload::Nothing } else { json(data.into()) }
 }
 
 #[cfg(test)]
@@ -216,7 +221,7 @@ mod tests {
 
     #[test]
     fn events_end_at_a_blank_line_of_any_kind() {
-        let events = "\u{FEFF}data: 1\n\n: ping\nevent: a\r\ndata: [2,\r\nid: 7\r\ndata:3]\r\n\r\ndata\r\rdata: 4\r\rdata: [DONE]\n\ndata: 5";
+        let events = "\u{FEFF}data: 1\n\n: ping\nevent: a\r\ndata: [2,\r\nid: 7\r\ndata:3]\r\n\r\ndata\r\rdata: 4\r\revent: ping\ndata: 12:00\n\ndata: [DONE]\n\ndata: 5";
         assert_eq!(payloads("text/event-stream; charset=utf-8", events.as_bytes()), ["1", "[2,3]", "4", "5"]);
         assert_eq!(payloads("text/event-stream", b"{\"a\": 1}\n\n"), ["?"]);
     }

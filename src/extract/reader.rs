@@ -162,23 +162,19 @@ impl FieldReader {
     fn read_streams(&self, headers: &HeaderMap, body: &[u8], limit: usize, values: &mut [Content<'static>]) {
         let mut splitter = Splitter::new(headers, limit);
         splitter.push(body);
-        let mut lists: Vec<Result<List, Content>> = vec![Ok(List::default()); self.plans.len()];
+        let mut lists = vec![List::default(); self.plans.len()];
         while let Some(piece) = splitter.next(true) {
-            for (list, content) in lists.iter_mut().zip(self.read_message(headers, &piece.payload, limit)) {
-                match (&mut *list, content) {
-                    (Err(_), _) | (_, Content::Absent) => {}
-                    (Ok(list), Content::List(more)) if list.len() + more.len() <= limits::LIST_ELEMENTS => {
-                        list.append(&more);
-                    }
-                    (_, Content::List(_)) => *list = Err(Content::Unreadable),
-                    (_, unreadable) => *list = Err(unreadable),
-                }
+            let each = lists.iter_mut().zip(self.read_message(headers, &piece.payload, limit));
+            for (list, content) in each
+                .filter(|(list, content)| *content != Content::Absent && list.len() <= limits::LIST_ELEMENTS)
+            {
+                list.add(&content);
             }
         }
         for ((_, value), list) in
             self.plans.iter().zip(values).zip(lists).filter(|((plan, _), _)| plan.field.is_stream())
         {
-            *value = list.map_or_else(|unreadable| unreadable, Content::from);
+            *value = list.into();
         }
     }
 

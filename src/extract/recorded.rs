@@ -69,6 +69,7 @@ impl RecordedFields {
             _ => return self.unreadable.push(name.to_owned()),
         };
         self.fields.insert(name.to_owned(), written);
+        self.unreadable.extend(content.is_unreadable().then(|| name.to_owned()));
         if notes.each().iter().any(|note| *note != NumberNote::default()) {
             self.numbers.insert(name.to_owned(), notes);
         }

@@ -77,14 +77,12 @@ impl Step {
 
     fn of_list(&self, elements: &List) -> Content<'static> {
         let mut refined = List::default();
+        refined.take_damage_of(elements);
         for element in elements.iter() {
             match (element.as_ref().map_or(Content::Absent, |value| self.of_value(value)), self) {
                 (Content::Absent, Step::Present) => {}
                 (Content::Absent, Step::Default(value, _)) => refined.push(Some(value)),
-                (Content::Absent, _) => refined.push(None),
-                (Content::One(value), _) => refined.push(Some(&value)),
-                (Content::List(inner), _) => refined.append(&inner),
-                (unreadable, _) => return unreadable,
+                (content, _) => refined.add(&content),
             }
             if refined.len() > limits::LIST_ELEMENTS {
                 return Content::Unreadable;

@@ -227,7 +227,10 @@ impl Served {
     /// The callee may have acted, and will never say what it did.
     #[cold]
     pub fn lose_callee(&mut self, id: CallId) {
-        let Some(call) = self.calls.get_mut(&id) else { return };
+        // A message that was refused would have been so whatever calls were made.
+        let Some(call) = self.calls.get_mut(&id).filter(|call| !call.checked.has_refused_message) else {
+            return;
+        };
         if call.before_sequel.take().is_some() {
             return call.lose_late_calls(Cause::CallFailed);
         }

@@ -233,7 +233,10 @@ impl Checked {
         }
         if let Some(mut place) = self.state.recording.take() {
             let was_refused = self.state.blame.is_some() && !self.has_refused_message;
-            place.before_return = BeforeReturn { numbers: self.state.numbers(), was_refused };
+            let has_failed = |ret: &Return| ret.tally.as_ref().is_some_and(|tally| !tally.is_ok());
+            let was_cut_while_ok = self.has_refused_message && !self.returns.iter().any(has_failed);
+            place.before_return =
+                BeforeReturn { numbers: self.state.numbers(), was_refused, was_cut_while_ok };
             self.state.recording = Some(place);
         }
         let mut violations = Vec::new();

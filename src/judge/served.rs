@@ -89,7 +89,8 @@ impl Served {
     /// itself has taken them along.
     #[cold]
     pub fn lose_service(&mut self) {
-        if !self.has_used_egress {
+        // A message that was refused would have been so whatever calls were made.
+        if !self.has_used_egress && !self.request.has_refused_message {
             self.request.state.lose_calls(Cause::ServiceFailed);
         }
     }

@@ -98,6 +98,8 @@ pub struct BeforeReturn {
     pub numbers: Vec<Vec<u8>>,
     /// An earlier event had been refused. If this one is the violation, `replay` has to judge it.
     pub was_refused: bool,
+    /// The reply was cut short for one of its messages, and had been a good one until then.
+    pub was_cut_while_ok: bool,
 }
 
 impl State {

@@ -245,6 +245,10 @@ impl Span {
                 ("after_refusal", before.was_refused.then_some(json!(true))),
             ],
         );
+        // Under `abortable`, the failure that the sidecar itself has caused would excuse the violation.
+        if before.was_cut_while_ok {
+            ret.lock().fields.add_public("ok", b"true");
+        }
         Some(RecordedReturn(ret))
     }
 }

@@ -84,6 +84,9 @@ fn always_lets_a_service_retry_and_still_checks_every_row() {
             (parallel, "200"),
             (front(vec![list(200, json!(["ann", "bob"]))]), "not_equal"),
             (front(vec![node("/hop", [list(500, json!(["bob"]))])]), "not_equal"),
+            (front(vec![list(500, r#"[{"a": 1, "a": 2}, "ann"]"#)]), "200"),
+            (front(vec![list(500, r#"[{"a": 1, "a": 2}, "bob"]"#)]), "not_equal"),
+            (front(vec![list(200, r#"[{"a": 1, "a": 2}, "ann"]"#)]), "unreadable_value"),
             (front(vec![list(200, "<html>")]), "unreadable_value"),
         ],
     );

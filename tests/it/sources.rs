@@ -123,6 +123,7 @@ fn words_after_a_source() {
         "some v = \"admin\"",
         [
             (bearer(r#"{"scope": "read  admin"}"#), "200"),
+            (bearer(r#"{"scope": ["read", "admin"]}"#), "200"),
             (bearer(r#"{"scope": "admin:read"}"#), FAILS),
             (post(""), FAILS),
         ],

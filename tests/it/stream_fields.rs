@@ -61,7 +61,8 @@ fn replay(rig: &mut Rig) -> String {
 #[test]
 fn messages_flow_one_by_one_and_the_first_wrong_one_cuts_the_stream() {
     for media in [EVENTS, LINES] {
-        let rig = Rig::start(&policy(OWN_EVENTS), "");
+        let mut rig =
+            Rig::start(&policy(OWN_EVENTS).replace("policy p", "policy p abortable"), "--record r.jsonl");
         let (mut client, mut service, head) =
             open(&rig, &as_ann("GET /watch").with("Accept-Encoding", "gzip").head());
         assert_eq!(head.header("accept-encoding"), Some("identity"));
@@ -77,7 +78,23 @@ fn messages_flow_one_by_one_and_the_first_wrong_one_cuts_the_stream() {
         assert_eq!([client.chunk(), client.chunk()], [Some(good.into_bytes()), None]);
         assert_eq!(rig.sidecar.violation_log()[0]["reason"], "not_equal");
         wait_for("the verdict", || rig.sidecar.verdicts() == ["violated"]);
+        assert!(replay(&mut rig).contains("(ret Watch): not_equal"));
     }
+}
+
+#[test]
+fn a_failed_reply_is_excused_only_for_the_messages_that_cannot_be_read() {
+    let mut rig = Rig::start(
+        &policy("let u { call Watch(user = u) always { ret Watch(all owners = u) } }"),
+        "--record r.jsonl",
+    );
+    for (owner, expected) in [("ann", "500"), ("bob", "not_equal")] {
+        let (mut client, pending) = rig.begin(&as_ann("GET /watch"));
+        pending.answer(Message::response(500).with_body(format!("oops\n{}oops\n", message(LINES, owner))));
+        assert_eq!(client.read().outcome(), expected);
+    }
+    let replay = replay(&mut rig);
+    assert!(replay.contains(": ok\n") && replay.ends_with("not_equal\n"), "{replay}");
 }
 
 #[test]

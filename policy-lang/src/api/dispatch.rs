@@ -42,13 +42,22 @@ impl<'c> Chooser<'c> {
             let value = self.values.get(selector.field).unwrap_or(&Content::Absent);
             let holds = value.scalars().any(|value| selector.constant.is(&value));
             let is_second = holds && chosen.is_some_and(|first| first.api != route.api);
-            if is_second || value.is_unreadable() {
+            if is_second
+                || value.is_unreadable()
+                || value.scalars().any(|value| is_wrapped(value.text(), selector))
+            {
                 self.is_undecided.set(true);
             }
             chosen = chosen.or(holds.then_some(route));
         }
         chosen
     }
+}
+
+/// JavaScript takes `["send"]` for `"send"` when it looks a name up, and other languages do not.
+fn is_wrapped(text: &[u8], selector: &Selector) -> bool {
+    let inner = str::from_utf8(text).ok().filter(|text| text.starts_with('['));
+    inner.is_some_and(|text| text.trim_matches(['[', ']', '"']) == selector.constant.text)
 }
 
 impl Apis {

@@ -138,6 +138,36 @@ impl Field {
         self.selection != Selection::One || self.refinements.iter().any(Refinement::makes_list)
     }
 
+    /// Whether `lower` makes it impossible for the field to be `text`.
+    pub(crate) fn is_never(&self, text: &str) -> bool {
+        let mut later = self.refinements.iter().rev();
+        let last = later.find(|it| {
+            !matches!(
+                it,
+                Refinement::Split(_) | Refinement::Match(_) | Refinement::Matches(_) | Refinement::Present
+            )
+        });
+        matches!(last, Some(Refinement::Lower)) && text.to_lowercase() != text
+    }
+
+    /// A `*` or `**` in a JSON path that is taken as a key, since the field is no list.
+    pub(crate) fn has_idle_wildcard(&self) -> bool {
+        let own = match &self.source {
+            FieldSource::Json(path) | FieldSource::Claim { path, .. } => Some((self.selection, path)),
+            _ => None,
+        };
+        let inner = self.refinements.iter().filter_map(|refinement| match refinement {
+            Refinement::Json(selection, path) | Refinement::Claim { selection, path, .. } => {
+                Some((*selection, path))
+            }
+            _ => None,
+        });
+        let mut paths = own.into_iter().chain(inner);
+        paths.any(|(selection, path)| {
+            selection == Selection::One && path.iter().any(|key| key == "*" || key == "**")
+        })
+    }
+
     pub fn is_stream(&self) -> bool {
         self.selection == Selection::Stream
     }

@@ -63,7 +63,12 @@ fn api(written: &ast::Api, schemas: &Schemas, apis: &mut Apis, report: &mut Repo
         match route(one, schemas, report)
             .and_then(|route| Ok(Route { selector: selector.transpose()?, ..route }))
         {
-            Ok(route) => routes.push(route),
+            Ok(route) => {
+                if let Some((written, own)) = one.selector.as_ref().zip(route.selector.as_ref()) {
+                    super::check_case(&apis.selectors[own.field], &own.constant, written.span, report);
+                }
+                routes.push(route);
+            }
             Err(problem) => report.add(problem),
         }
     }
@@ -88,6 +93,11 @@ fn api(written: &ast::Api, schemas: &Schemas, apis: &mut Apis, report: &mut Repo
             }
             (side, _) => Context { side, routes: &routes, ..context }.field(&field.name, &field.source),
         };
+        if checked.as_ref().is_ok_and(Field::has_idle_wildcard) {
+            let problem =
+                Problem::warning(field.name.span, "without `each`, a `*` in a path is only the key \"*\"");
+            report.add(problem.help("put `each` before the source"));
+        }
         list.push(checked.map_err(|problem| report.add(problem)).unwrap_or_else(|()| stand_in(field)));
     }
     let unary_reply = written

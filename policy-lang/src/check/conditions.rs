@@ -88,6 +88,9 @@ impl Resolver<'_> {
         let names = self.open.iter().map(|open| self.binders[open.binder].name.as_str());
         let Some(depth) = names.clone().rposition(|open| open == text) else {
             let (kind, advice) = match wants_set {
+                false if text == "null" => {
+                    ("name", "`null` is absent: write `!= any` for that, and `= any` for a value".into())
+                }
                 true => (
                     "set",
                     format!("write `set {text} {{ … }}` around its uses, or [\"{text}\"] for a constant"),

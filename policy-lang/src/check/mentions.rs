@@ -93,6 +93,14 @@ impl<'a> Mentions<'a> {
                 self.report.add(problem);
                 continue;
             }
+            for constant in comparison.operand.constants() {
+                super::check_case(
+                    &self.apis[api].fields(event.side)[place],
+                    constant,
+                    comparison.span,
+                    self.report,
+                );
+            }
             let uses = self.used.entry(api).or_default()[event.side as usize].entry(place).or_default();
             match (&comparison.operand, comparison.operator) {
                 (Operand::Name(_), Operator::Order(order)) => uses.order_with_name(order),

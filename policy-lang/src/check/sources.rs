@@ -109,6 +109,14 @@ impl Context<'_> {
         if let Some(stray) = terms.rest.first() {
             return Err(Problem::error(stray.span(), "no word takes this").help("remove it"));
         }
+        // Issuers differ in whether `scope` is one string or an array, and `split` has to give a list of either.
+        let first_word = words.iter().map(|(_, word)| word).find(|word| !matches!(word, Refinement::Lower));
+        if let (Some(Refinement::Split(_)), Some(outer)) = (first_word, parts.first_mut())
+            && outer.selection == Selection::One
+            && matches!(outer.kind.text.as_str(), "json" | "claim")
+        {
+            outer.selection = Selection::Each;
+        }
         let mut inside_out = parts.iter().rev();
         let innermost = grouped.map(Ok).or_else(|| inside_out.next().map(|part| self.origin(name, part)));
         let mut field = innermost.ok_or_else(|| terms.lacks("=", "json \"id\""))??;
@@ -253,6 +261,10 @@ impl Part<'_> {
 fn refinement(word: &Word, terms: &mut Terms) -> Result<Refinement, Problem> {
     let mut pattern = || {
         let written = terms.string().ok_or_else(|| terms.lacks(&word.text, "\"^logs-(.+)$\""))?;
+        if written.text.contains('\u{8}') {
+            let problem = Problem::error(written.span, "in a string, `\\b` is a backspace");
+            return Err(problem.help(r"write `\\b` for the edge of a word"));
+        }
         TextPattern::new(&written.text)
             .map_err(|cause| Problem::error(written.span, "this is not a regular expression").help(cause))
     };

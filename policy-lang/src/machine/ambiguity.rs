@@ -153,6 +153,13 @@ fn candidates(text: &str, pattern: &Pattern, clash: &Clash) -> Vec<(Span, String
                     );
                 }
             }
+            PatternKind::Sequence(parts) => {
+                let after_always =
+                    parts.windows(2).filter(|pair| matches!(pair[0].kind, PatternKind::Always(_)));
+                for next in after_always.map(|pair| &pair[1]).filter(|next| holds_one(next)) {
+                    offer(5, next.span, "()".into());
+                }
+            }
             PatternKind::Interleave(sides) => {
                 sides
                     .iter()

@@ -56,7 +56,11 @@ pub(crate) fn check_pattern(
                     "start the pattern with `call …`, or say where executions start with `when call …`",
                 ),
             );
-        } else if step.guard.tests.iter().any(|test| matches!(test.passing, Passing::Only(_)))
+        } else if step
+            .guard
+            .tests
+            .iter()
+            .any(|test| matches!(test.passing, Passing::Only(_)) && !test.negated)
             && !unconditional_twin()
         {
             let problem =

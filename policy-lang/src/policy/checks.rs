@@ -157,9 +157,12 @@ impl Relation {
 }
 
 impl Evidence {
-    /// Whether a slot is absent or unreadable, or is a list of nothing but absent elements.
+    /// Whether a slot is absent or unreadable, or is a list of nothing but such elements.
     fn lacks(&self, slot: u8) -> bool {
-        let is_there = matches!(self.observation.cells.get(usize::from(slot)), Some(Cell::Present(..)));
-        !is_there || self.list(slot).is_some_and(|list| list.has_absent && !list.has_present)
+        let is_readable = matches!(self.observation.cells.get(usize::from(slot)), Some(Cell::Present(..)));
+        match self.list(slot) {
+            Some(list) => !list.has_present && (list.has_absent || !is_readable),
+            None => !is_readable,
+        }
     }
 }

@@ -60,6 +60,9 @@ pub(super) struct Gathered {
     kinds: u64,
     has_present: bool,
     has_absent: bool,
+    /// Some part was unreadable.
+    pub is_damaged: bool,
+    pub spelling: Option<Arc<str>>,
 }
 
 impl Item {
@@ -102,10 +105,18 @@ impl Gathered {
 
     /// The same with only the items from `start` on.
     pub fn since(&self, start: usize) -> Gathered {
-        Gathered { items: self.items.get(start..).unwrap_or_default().to_vec(), ..*self }
+        Gathered {
+            items: self.items.get(start..).unwrap_or_default().to_vec(),
+            spelling: self.spelling.clone(),
+            ..*self
+        }
     }
 
-    pub fn finish(mut self, slot: &Slot) -> (Cell, Detail) {
+    pub fn finish(mut self, slot: &Slot, is_ok: bool) -> (Cell, Option<Detail>) {
+        // Only a failed return can be excused for the unreadable part, and then the rest has to hold.
+        if self.is_damaged && is_ok {
+            return (Cell::Unreadable, self.spelling.map(Detail::Misspelled));
+        }
         self.remove_repeats();
         let class = |kinds| slot.list.as_ref().map_or(Class::OTHER, |list| list.class_of(kinds));
         // No condition reads this digest. It lets two sidecars see that they have read the same list.
@@ -114,11 +125,9 @@ impl Gathered {
             .iter()
             .fold(0u128, |sum, item| sum.wrapping_add(u128::from_le_bytes(item.value.digest)));
         let cell = Cell::Present(class(self.kinds(slot)), slot.named.then(|| sum.to_le_bytes()));
-        let Gathered { items, kinds, has_present, has_absent } = self;
-        (
-            cell,
-            Detail::List(Arc::new(List { items, has_present, has_absent, class_of_present: class(kinds) })),
-        )
+        let Gathered { items, kinds, has_present, has_absent, is_damaged, .. } = self;
+        let list = List { items, has_present, has_absent, class_of_present: class(kinds) };
+        (if is_damaged { Cell::Unreadable } else { cell }, Some(Detail::List(Arc::new(list))))
     }
 }
 
@@ -205,8 +214,9 @@ impl Evidence {
             Content::One(_) | Content::List(_) if slot.list.is_some() => {
                 let mut list = Gathered::default();
                 list.add(slot, content, digest)?;
-                let (cell, detail) = list.finish(slot);
-                (cell, Some(detail))
+                list.is_damaged = content.is_unreadable();
+                list.spelling = content.spelling().cloned();
+                list.finish(slot, self.is_ok())
             }
             Content::Unreadable | Content::List(_) => (Cell::Unreadable, None),
             Content::One(value) => {

@@ -5,9 +5,9 @@
 //! take constant memory. Only `some`, `or` and `into` make it keep the different values that it has seen.
 
 use super::checks::Registers;
-use super::evidence::{Detail, Gathered};
+use super::evidence::Gathered;
 use super::sets::Additions;
-use super::{Cell, Digest, Evidence, Fault, Policy, Reason, Run, Runs, Slots};
+use super::{Digest, Evidence, Fault, Policy, Reason, Run, Runs, Slots};
 use crate::api::Side;
 use crate::machine::alphabet::{Class, Label};
 use crate::machine::check::{Alternative, Check, Relation};
@@ -34,8 +34,6 @@ struct Column {
     checked: usize,
     /// How many it had when its repeats were last removed.
     distinct: usize,
-    is_unreadable: bool,
-    spelling: Option<Detail>,
 }
 
 /// By label, the `stream` fields that are checked as they flow.
@@ -129,14 +127,7 @@ impl Tally {
     /// `head` has the event's other fields. `None` when it has none that flow.
     pub fn new(policy: &Policy, head: &Evidence) -> Option<Tally> {
         let flowing = policy.flowing(head.label());
-        let column = |slot| Column {
-            slot,
-            list: Gathered::default(),
-            checked: 0,
-            distinct: 0,
-            is_unreadable: false,
-            spelling: None,
-        };
+        let column = |slot| Column { slot, list: Gathered::default(), checked: 0, distinct: 0 };
         let slots = (0..head.observation.cells.len()).filter(|&slot| flowing.has(slot));
         let columns: Vec<Column> = slots.map(|slot| column(slot as u8)).collect();
         (!columns.is_empty()).then(|| Tally { head: head.clone(), columns, added: None })
@@ -158,11 +149,9 @@ impl Tally {
             let slot = &slots[usize::from(column.slot)];
             let content = read(slot.field);
             column.checked = column.list.items.len();
-            column.is_unreadable |=
-                content.is_unreadable() || column.list.add(slot, &content, &digest).is_none();
-            if let Content::Misspelled(path) = content {
-                column.spelling = Some(Detail::Misspelled(path));
-            }
+            let is_added = column.list.add(slot, &content, &digest).is_some();
+            column.list.is_damaged |= content.is_unreadable() || !is_added;
+            column.list.spelling = content.spelling().cloned();
             column.write(&mut message, policy, column.checked);
         }
         let judged = runs.iter().map(|run| self.judge(policy, run, &message));
@@ -210,10 +199,15 @@ impl Tally {
         self.added.as_ref()
     }
 
+    /// Whether the head was a good one.
+    pub fn is_ok(&self) -> bool {
+        self.head.is_ok()
+    }
+
     /// See [`Evidence::spelling`].
     pub fn spelling(&self, fault: &Fault) -> Option<&str> {
         let column = self.columns.iter().find(|column| fault.slot == Some(column.slot.into()))?;
-        if let Some(Detail::Misspelled(path)) = &column.spelling { Some(path) } else { None }
+        column.list.spelling.as_deref()
     }
 
     fn note_additions(&mut self, policy: &Policy, run: &Run, message: &Evidence) {
@@ -339,11 +333,8 @@ fn follow(
 impl Column {
     /// Puts the list into `event`, with its items from `start` on.
     fn write(&self, event: &mut Evidence, policy: &Policy, start: usize) {
-        if self.is_unreadable {
-            return event.set(self.slot, Cell::Unreadable, self.spelling.clone());
-        }
         let slot = &policy.checked.alphabet.slots(event.label())[usize::from(self.slot)];
-        let (cell, detail) = self.list.since(start).finish(slot);
-        event.set(self.slot, cell, Some(detail));
+        let (cell, detail) = self.list.since(start).finish(slot, event.is_ok());
+        event.set(self.slot, cell, detail);
     }
 }

@@ -69,6 +69,8 @@ fn conditions() {
         "let y { call L(all ids = y) ret L }",
         "set t { call B(id in t) ret B }",
         "always { call B(id in s) } call B ret B",
+        "always { ret A(id = x) }",
+        "call B(id = null) ret B",
     ];
     let cases = cases.map(policy);
     insta::assert_snapshot!(messages(&cases.each_ref().map(String::as_str)));
@@ -78,6 +80,9 @@ fn conditions() {
 fn sources() {
     let field = |source: &str| format!("api C = POST \"/c\" {{ call v = {source} }}");
     let cases = [
+        field("json \"rows.*.owner\""),
+        field("body matches \"\\bword\""),
+        field("query \"r\" lower") + "policy p { call C(v != \"Admin\") ret C }",
         field("each cookie \"c\""),
         field("eahc json \"a\""),
         field("json \"a\" lowr"),

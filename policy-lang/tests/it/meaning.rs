@@ -192,6 +192,7 @@ fn where_picks_the_closest_route_whose_field_holds() {
     assert_eq!(dispatch("web", "/MCP/", json("\"send\"")), "Send");
     assert_eq!(dispatch("web", "/mcp", json("\"7.0\"")), "Read");
     assert_eq!(dispatch("web", "/mcp", json("\"Send\"")), "Plain");
+    assert_eq!(dispatch("web", "/mcp", json("[\"send\"]")), "Plain Send Read Plain");
     assert_eq!(dispatch("web", "/rpc", json("null")), "*");
     assert_eq!(dispatch("tools", "/mcp", json("\"send\"")), "Hosted");
     assert_eq!(dispatch("web", "/mcp", policy_lang::Content::Unreadable), "Plain Send Read Plain");

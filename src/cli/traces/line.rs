@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::sync::Arc;
 
 use anyhow::{anyhow, bail, ensure};
 use policy_lang::text::printable;
@@ -127,7 +128,15 @@ impl<'l> Line<'l> {
                 true => *earlier == content,
                 false => earlier.value() == content.value(),
             });
-            values[place] = Some(if agrees { content } else { Content::Unreadable });
+            values[place] = Some(match values[place].take() {
+                _ if agrees => content,
+                // The elements that are given are the readable part.
+                Some(Content::List(mut list)) if content == Content::Unreadable => {
+                    Arc::make_mut(&mut list).add(&content);
+                    Content::List(list)
+                }
+                _ => Content::Unreadable,
+            });
         }
         let mut event = Event::new(side, api, values.into_iter().map(Option::unwrap_or_default).collect())?;
         ensure!(side == Side::Call || self.undecided.is_empty(), "only a call can be \"undecided\"");
