@@ -6,7 +6,7 @@ import subprocess
 from itertools import product
 from pathlib import Path
 
-from . import compare, connections, goals, paper, profile, soak
+from . import compare, connections, paper, profile, soak
 from .lab import BINARIES, LOAD_CORE, ROOT, pinned, progress, uncache
 from .report import Report
 from .turns import Schedule
@@ -27,10 +27,9 @@ if unknown := parts - set(PARTS):
 
 uncache(BINARIES / "safenom-proxy")
 report, schedule = Report(args.out), Schedule(args.starts, args.rounds, args.seconds)
-tables = {}
 for hop, tls, grpc in product((False, True), repeat=3):
     if ("hop" if hop else "tls" if tls else "grpc" if grpc else "http") in parts:
-        tables[hop, tls, grpc] = compare.run(report, schedule, grpc=grpc, tls=tls, hop=hop)
+        compare.run(report, schedule, grpc=grpc, tls=tls, hop=hop)
 if "connections" in parts:
     for tls in (False, True):
         connections.run(report, schedule, tls=tls)
@@ -41,9 +40,6 @@ if "micro" in parts:
     progress("Micro-benchmarks")
     times = json.loads(subprocess.check_output(pinned(LOAD_CORE, [BINARIES / "safenom-bench", "micro"])))
     report.table("Micro-benchmarks", ["", "µs"], [[name, f"{ns / 1000:,.2f}"] for name, ns in times.items()])
-    if {"http", "grpc", "hop"} <= parts:
-        one, one_grpc, two = tables[False, False, False], tables[False, False, True], tables[True, False, False]
-        goals.run(report, http=one, grpc=one_grpc, hop=two, micro=times)
 if "soak" in parts:
     soak.run(report, args.soak_requests, 10 * args.seconds)
 if "profile" in parts:

@@ -85,7 +85,7 @@ def latencies(own: Samples) -> list[str]:
     return [f"{percentile(own.latencies, percent):,}" for percent in (50, 90, 99)]
 
 
-def run(report: Report, schedule: Schedule, *, grpc: bool, tls: bool, hop: bool) -> dict[str, Samples]:
+def run(report: Report, schedule: Schedule, *, grpc: bool, tls: bool, hop: bool) -> None:
     title = f"{'Egress and ingress' if hop else 'One proxy'}, {'gRPC' if grpc else 'HTTP/1.1'}"
     title += ", mutual TLS" if tls else ""
     samples: dict[str, Samples] = defaultdict(Samples)
@@ -106,4 +106,3 @@ def run(report: Report, schedule: Schedule, *, grpc: bool, tls: bool, hop: bool)
     ratios = [f"against {base.removeprefix('SafeNom, ')}" for base in bases]
     report.table(title, ["", "requests a CPU-second", *ratios, "p50 µs", "p90 µs", "p99 µs", "RSS (private) MB"], rows)
     report.plot(title, "requests a CPU-second", rates)
-    return samples
