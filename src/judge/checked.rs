@@ -189,11 +189,12 @@ impl Checked {
         }
     }
 
-    /// Refuses the response if an execution that sees it has been refused.
+    /// Refuses the response if an execution that sees it has been refused. That is not left to the caller's egress,
+    /// since a cache on the way there would keep the body.
     pub(super) fn inherit_refusal(&mut self, reporter: &dyn Reporter) {
         let is_refused =
             |ret: &Return| self.state.get(ret.execution).is_some_and(|execution| execution.refused);
-        if self.refusal.is_none() && self.counted().any(is_refused) && self.may_refuse(reporter) {
+        if self.refusal.is_none() && self.returns.iter().any(is_refused) && self.may_refuse(reporter) {
             self.refusal = self.state.blame.clone();
         }
     }

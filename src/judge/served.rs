@@ -153,11 +153,7 @@ impl Served {
         let (is_counted, blocks) = (ret.role != Role::Foresees, reporter.blocks(Some(&ret.view.policy)));
         let refused = if blocks && is_counted { Outlook::Refused } else { Outlook::Fits };
         if execution.refused {
-            return if is_counted && self.request.may_refuse(reporter) {
-                Outlook::Refused
-            } else {
-                Outlook::Fits
-            };
+            return if self.request.may_refuse(reporter) { Outlook::Refused } else { Outlook::Fits };
         }
         if !self.calls.is_empty() && self.assume_open_calls(&mut execution).is_some() {
             return refused;

@@ -247,6 +247,10 @@ impl Execution {
         policy.map_or_else(Slots::default, |policy| self.progress.needs(policy.get(), label))
     }
 
+    pub fn allows_inner_calls(&self) -> bool {
+        self.runs().is_some() && self.policy.as_ref().is_some_and(|policy| policy.get().has_inner_calls())
+    }
+
     pub fn lose_calls(&mut self, cause: Cause) {
         if let Some((policy, progress)) = self.checkable() {
             progress.lose_calls(policy, cause);

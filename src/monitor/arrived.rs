@@ -3,7 +3,7 @@
 use std::future::ready;
 use std::sync::Arc;
 
-use http::{Request, Response, Version};
+use http::{Method, Request, Response, Version};
 use policy_lang::Reason;
 
 use super::checkpoint::Checkpoint;
@@ -177,6 +177,7 @@ impl Arrived {
             messages::ask_for_plain_reply(request.headers_mut());
         }
         let uploads = std::mem::take(&mut checked.uploads);
+        requester.asks_for_head = request.method() == Method::HEAD;
         let held = Held::new(Served::new(checked), &checkpoint);
         if !uploads.is_empty() {
             checkpoint.gate_request(uploads, (held.clone(), None), &mut request);

@@ -13,6 +13,7 @@ use super::context::Origin;
 use super::destination::ByName;
 use super::held::{Held, Waiter};
 use super::judged::{Judged, WayBack};
+use super::orphans::Suspect;
 use super::reading::{AtLimit, HttpMessage, Parsed, subjects};
 use super::returning::{Responded, Returning};
 use super::span::{RecordedReturn, Span};
@@ -40,6 +41,7 @@ pub(super) struct Call {
     pub span: Option<Box<Span>>,
     pub conditions: Option<Box<Conditions>>,
     pub from_loopback: bool,
+    pub suspect: Option<Suspect>,
 }
 
 pub fn call(
@@ -81,7 +83,11 @@ pub fn call(
     }) else {
         return Box::pin(ready(Err(Failure::Client)));
     };
+    let is_suspect = parent.read(|served| served.request.state.context != Context::Known)
+        && matches!(context.origin, Origin::Lost);
+    let suspect = is_suspect.then(|| Suspect::new(checkpoint.monitor.clone(), waiter()));
     let call = Call {
+        suspect,
         checkpoint,
         parent,
         id,
@@ -162,7 +168,11 @@ fn without_parent(checkpoint: &Checkpoint, origin: &Origin) -> Checked {
 fn note_orphan(checkpoint: &Checkpoint, state: &mut State, origin: &Origin) {
     let has_context = state.context == Context::Known
         && matches!(origin, Origin::Held(_) | Origin::Outside | Origin::Ambiguous(_));
-    if has_context || checkpoint.policies_without_execution(state).next().is_none() {
+    // Under `over all`, a library's own polling looks like an orphan. With nothing held, it cannot be one that matters.
+    let is_background = checkpoint.subject.found.is_none()
+        && matches!(origin, Origin::Lost)
+        && checkpoint.monitor.metrics.held_requests.get() == 0;
+    if has_context || is_background || checkpoint.policies_without_execution(state).next().is_none() {
         return;
     }
     checkpoint.count_orphan(state);
@@ -291,7 +301,7 @@ impl Calling {
 impl Call {
     /// `concluded` is `None` if the call had been given up, after which its reply is never delivered.
     pub fn finish(
-        self: Box<Self>,
+        mut self,
         concluded: Option<Concluded>,
         message: &dyn Message,
     ) -> Result<(Judged, Option<RecordedReturn>), Failure> {
@@ -302,13 +312,17 @@ impl Call {
             }
             return Err(Failure::Client);
         };
+        if let Some(suspect) = self.suspect.take() {
+            suspect.clear();
+        }
         let recorded = self.span.and_then(|span| span.leave(&mut concluded.state, Some(message)));
         self.checkpoint.hear_of_orphans(&concluded.state, &self.parent);
         Ok((Judged::new(self.checkpoint, concluded, self.way_back), recorded))
     }
 
     #[cold]
-    fn give_up(self: Box<Self>) {
+    fn give_up(mut self: Box<Self>) {
+        drop(self.suspect.take());
         let concluded = self.parent.update(|served| served.give_up_call(self.id, &self.checkpoint));
         let status = self.checkpoint.status_of(&Failure::Client);
         let _ = self.finish(concluded, &FailedReturn(status));

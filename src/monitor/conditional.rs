@@ -44,8 +44,7 @@ impl Conditions {
         let is_known = if self.known_tags.is_empty() {
             self.known_date.is_some() && self.known_date.as_ref() == headers.get(LAST_MODIFIED)
         } else {
-            let mut tags =
-                self.known_tags.iter().flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+            let mut tags = self.known_tags.iter().flat_map(|line| tags_in(line.as_bytes()));
             headers.get(ETAG).is_some_and(|own| tags.any(|tag| opaque(tag) == opaque(own.as_bytes())))
         };
         if is_known && response.status() == StatusCode::OK {
@@ -55,6 +54,14 @@ impl Conditions {
             response.headers_mut().retain(|name, _| !about_body.contains(name));
         }
     }
+}
+
+fn tags_in(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut is_quoted = false;
+    line.split(move |&byte| {
+        is_quoted ^= byte == b'"';
+        byte == b',' && !is_quoted
+    })
 }
 
 /// `If-None-Match` compares tags whether or not they are weak.

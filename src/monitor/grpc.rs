@@ -148,7 +148,7 @@ impl<R: Returning> Reply<R> {
 
     /// Ends a stream that a violation has stopped.
     #[cold]
-    fn refuse(self: Box<Self>) -> Watched<R> {
+    fn refuse(self) -> Watched<R> {
         let judged = self.returning.conclude(&FailedReturn(code::PERMISSION_DENIED));
         Watched::after(judged, |judged| {
             // The violation is in an execution that does not see this request, so its caller's egress refuses it.
@@ -159,7 +159,7 @@ impl<R: Returning> Reply<R> {
     }
 
     #[cold]
-    fn fail(self: Box<Self>, failure: &Failure) -> Watched<R> {
+    fn fail(self, failure: &Failure) -> Watched<R> {
         let answer = self.returning.fail(failure).and_then(|judged| judged.answer_failure(failure));
         Watched::Ended(match answer {
             Ok(answer) => Body::trailers(answer.into_trailers()),

@@ -13,7 +13,7 @@ use crate::net::Caller;
 use crate::wire::RequestId;
 
 /// Calls whose callers are asked whether they still wait. Each question is a system call.
-const MAX_ASKED: usize = 64;
+pub const MAX_ASKED: usize = 64;
 /// A gRPC client's deadline passes this much sooner, at most, than the sidecar works out from `grpc-timeout`.
 const DEADLINE_SLACK: Duration = Duration::from_millis(5);
 
@@ -48,7 +48,7 @@ impl Waiter {
     }
 
     /// A gRPC client goes on at its deadline, and cancels the stream only afterwards.
-    fn has_given_up(&self) -> bool {
+    pub fn has_given_up(&self) -> bool {
         self.deadline.is_some_and(|deadline| Instant::now() >= deadline)
             || self.caller.upgrade().is_none_or(|caller| caller.has_hung_up())
     }
@@ -125,6 +125,7 @@ impl Shared {
             served.give_up_call(*id, checkpoint);
         }
         let orphans = &checkpoint.monitor.orphans;
+        orphans.settle_suspects();
         let seen = std::mem::replace(&mut self.orphans_seen, orphans.latest());
         if seen != self.orphans_seen {
             served.lose_calls(Cause::OrphanCall, |it| orphans.has_come_since(seen, it.name), checkpoint);

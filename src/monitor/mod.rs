@@ -33,6 +33,7 @@ mod returning;
 mod sequel;
 mod serving;
 mod span;
+mod staying;
 mod streaming;
 mod throttle;
 

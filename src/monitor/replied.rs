@@ -14,6 +14,7 @@ use super::checkpoint::Checkpoint;
 use super::held::Held;
 use super::judged::Judged;
 use super::messages::{self, Owner};
+use super::orphans::Suspect;
 use super::reading::{AtLimit, HttpMessage, Parsed};
 use super::returning::{Responded, Returning};
 use super::span::RecordedReturn;
@@ -121,7 +122,7 @@ impl Calling {
         body: Body,
         parsed: Option<Parsed>,
     ) -> Result<Response<Body>, Failure> {
-        let (expects_sequel, call) = (self.expects_sequel(), ScopeGuard::into_inner(self.0));
+        let (expects_sequel, mut call) = (self.expects_sequel(), ScopeGuard::into_inner(self.0));
         let message = HttpMessage::ret(&head, parsed.as_ref());
         let concluded =
             call.parent.update(|served| served.end_call_at_head(call.id, &message, &call.checkpoint));
@@ -132,6 +133,7 @@ impl Calling {
             sequel_for: call.sent_as.filter(|_| expects_sequel),
             from_loopback: call.from_loopback,
             recorded: None,
+            suspect: call.suspect.take_if(|_| expects_sequel),
             body,
         };
         let judged;
@@ -187,7 +189,7 @@ impl Returning for Calling {
     }
 
     #[cold]
-    fn fail(self, failure: &Failure) -> Result<Judged, Failure> {
+    fn fail(mut self, failure: &Failure) -> Result<Judged, Failure> {
         if self.is_abandoned(failure) {
             return Err(Failure::Client);
         }
@@ -198,6 +200,7 @@ impl Returning for Calling {
             return Ok(call.finish(concluded, &message)?.0);
         }
         if failure.may_have_arrived() {
+            drop(self.0.suspect.take());
             self.0.parent.update(|served| served.lose_callee(self.0.id));
         }
         self.conclude(&message)
@@ -214,15 +217,20 @@ struct OpenReply {
     sequel_for: Option<RequestId>,
     from_loopback: bool,
     recorded: Option<RecordedReturn>,
+    suspect: Option<Suspect>,
     body: Body,
 }
 
 impl OpenReply {
     fn end(&mut self, end: ReplyEnd) {
         let Some(id) = self.id.take() else { return };
+        let is_whole = matches!(end, ReplyEnd::Whole(_));
         let sequel = self.parent.update(|served| served.end_reply(id, end, &self.checkpoint));
         if let Some(sequel) = &sequel {
             self.checkpoint.hear_of_orphans(sequel, &self.parent);
+        }
+        if let Some(suspect) = self.suspect.take().filter(|_| is_whole) {
+            suspect.clear();
         }
         if let Some(recorded) = self.recorded.take().filter(|_| self.sequel_for.is_some()) {
             recorded.amend(sequel.and_then(|sequel| sequel.recording).as_deref());

@@ -20,8 +20,8 @@ use super::reading::{AtLimit, HttpMessage, Parsed};
 use super::registry::Registration;
 use super::returning::{Responded, Returning};
 use super::span::Span;
-use super::{grpc, sequel, streaming};
-use crate::judge::{Checked, Ending, FailedReturn, Message, Outlook};
+use super::{grpc, sequel, staying, streaming};
+use crate::judge::{Checked, Ending, Execution, FailedReturn, Message, Outlook, Served};
 use crate::metrics::Occupied;
 use crate::net::{Body, Caller, Failure, Onward, Pending};
 use crate::wire::carrier::{self, Carrier};
@@ -39,6 +39,8 @@ pub struct Requester {
     pub way_back: WayBack,
     /// It is an egress that takes a second state from the response's trailers.
     pub takes_sequel: bool,
+    /// The service gets a `HEAD`.
+    pub asks_for_head: bool,
     /// The `x-request-id` that the handle stands in for.
     pub request_id: Option<Box<HeaderValue>>,
     pub conditions: Option<Box<Conditions>>,
@@ -121,6 +123,12 @@ impl Serving {
         else {
             return Responded::Later(Box::pin(self.respond_before_the_end(head, body)));
         };
+        if staying::may_go_on(&head, self.0.requester.asks_for_head)
+            && self.may_call_after(&HttpMessage::ret(&head, Some(&parsed)))
+        {
+            self.0.requester.takes_sequel = false;
+            return Responded::Now(staying::begin(self, head, parsed));
+        }
         if self.could_be_mended(&HttpMessage::ret(&head, Some(&parsed))) {
             return Responded::Later(Box::pin(async move {
                 self.let_calls_arrive().await;
@@ -185,6 +193,15 @@ impl Serving {
             return checkpoint.read_response((&head.headers, body), self.body_readers(), at_limit).await;
         }
         Ok(None)
+    }
+
+    /// Whether `head` may leave, and a policy could still be about calls after it.
+    fn may_call_after(&self, head: &dyn Message) -> bool {
+        let is_checked =
+            |served: &Served| served.request.state.executions.iter().any(Execution::allows_inner_calls);
+        self.0.checkpoint.monitor.settings.has_egress
+            && self.0.held.read(is_checked)
+            && matches!(self.outlook(head), Outlook::Fits | Outlook::MendableUnblocked)
     }
 
     fn outlook(&self, message: &dyn Message) -> Outlook {

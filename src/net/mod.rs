@@ -82,6 +82,18 @@ pub trait Caller: Send + Sync {
     fn has_hung_up(&self) -> bool;
 }
 
+/// Among the extensions of a `101`, it is kept until the tunnel ends.
+#[derive(Clone)]
+pub struct TunnelGuard {
+    _kept: Arc<dyn Send + Sync>,
+}
+
+impl TunnelGuard {
+    pub fn new(kept: impl Send + Sync + 'static) -> TunnelGuard {
+        TunnelGuard { _kept: Arc::new(kept) }
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     Ingress,

@@ -164,7 +164,10 @@ fn remove_twins(headers: &mut HeaderMap, carriers: &[Carrier]) {
         return;
     }
     headers.retain(|name, _| {
-        let plain = name.as_str().contains('_').then(|| name.as_str().replace('_', "-")).unwrap_or_default();
+        if !name.as_str().contains('_') {
+            return true;
+        }
+        let plain = name.as_str().replace('_', "-");
         let is_carrier =
             ["uber-trace-id", "jaeger-baggage", "jaeger-debug-id", "x-request-id", "sentry-trace"]
                 .contains(&&*plain);

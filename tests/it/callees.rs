@@ -34,7 +34,7 @@ fn conditional_and_head_requests_get_normal_answers_that_have_been_checked() {
     let service =
         Server::answering(|request| match request.header("if-none-match").or(request.header("range")) {
             None if request.start.starts_with("GET") => Message::response(200)
-                .with("ETag", "\"v1\"")
+                .with("ETag", "\"v,1\"")
                 .with("Content-Type", "application/json")
                 .with_body(r#"{"owner":"ann"}"#),
             _ => Message::response(500),
@@ -42,7 +42,7 @@ fn conditional_and_head_requests_get_normal_answers_that_have_been_checked() {
     let sidecar = Sidecar::start(READS_REPLY, service.address, "");
     let mut client = Connection::to(sidecar.ingress);
     for (user, known) in [("ann", 304), ("bob", 403)] {
-        let head = client.send(&front(user).with("If-None-Match", "\"v0\", W/\"v1\"")).head().unwrap();
+        let head = client.send(&front(user).with("If-None-Match", "\"v0\", W/\"v,1\"")).head().unwrap();
         assert_eq!(head.status(), known);
         assert!(known == 304 || client.body_of(head).is_some());
         let head = client.send(&Message::request("HEAD /front").with("x-user", user)).head().unwrap();

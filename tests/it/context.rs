@@ -42,6 +42,26 @@ fn an_orphan_that_only_a_later_sidecar_recognises_is_heard_of() {
 }
 
 #[test]
+fn a_call_into_the_mesh_without_context_casts_doubt_if_its_reply_is_lost() {
+    for (fate, verdict) in
+        [("answered", "satisfied"), ("closed", "unverifiable"), ("given up", "unverifiable")]
+    {
+        let rig = Rig::start(OWN_ROWS, "--mesh db");
+        let held = rig.begin(&front("ann"));
+        let (mut caller, at_db) = rig.begin_call(&Message::request("GET http://db/other"));
+        match fate {
+            "answered" => assert_eq!(finish((caller, at_db)), "200"),
+            "closed" => {
+                drop(at_db);
+                assert!(caller.is_closed());
+            }
+            _ => drop(caller),
+        }
+        assert_eq!((finish(held).as_str(), rig.sidecar.verdicts()), ("200", vec![verdict]), "{fate}");
+    }
+}
+
+#[test]
 fn a_healthy_application_has_no_orphan_and_nothing_unverifiable() {
     let mesh = Mesh::start(OWN_ROWS, &[BAGGAGE; 2], "--mesh 127.0.0.1");
     assert_eq!(mesh.play(reading("ann", &["ann"])).status(), 200);
@@ -60,6 +80,20 @@ fn a_call_that_no_policy_could_be_about_is_no_cause() {
     drop(at_db);
     assert!(caller.is_closed());
     assert_eq!((finish((client, pending)).as_str(), rig.sidecar.verdicts()), ("200", vec!["satisfied"]));
+}
+
+#[test]
+fn under_over_all_an_undeclared_call_is_an_orphan_only_while_a_request_is_held() {
+    let rig = Rig::start(&OWN_ROWS.replace("own_rows", "own_rows over all"), "");
+    let poll = Message::request("GET http://db/poll");
+    rig.call(&poll);
+    let held = rig.begin(&front("ann"));
+    rig.call(&poll);
+    finish(held);
+    assert_eq!(
+        (rig.sidecar.verdicts(), rig.sidecar.metric("orphan_calls_total", &["*"])),
+        (vec!["unverifiable"], 1)
+    );
 }
 
 #[test]

@@ -373,3 +373,15 @@ fn odd_responses_get_one_reading_or_a_502() {
         assert_eq!(client.send(&Message::request("GET word")).read().status(), 400);
     });
 }
+
+#[test]
+fn malformed_chunks_are_refused_whatever_the_service_makes_of_the_rest() {
+    let rig = crate::support::rig::Rig::start("", "");
+    let mut client = Connection::to(rig.sidecar.ingress);
+    client.write("POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n2\r\nhi\r\nzz\r\n");
+    let mut service = rig.service.accept();
+    assert!(service.try_read().is_none());
+    service.send(&Message::response(200));
+    assert!(client.read().text().contains("chunks are malformed"));
+    assert_eq!(rig.sidecar.metric("refused_requests_total", &["400"]), 1);
+}

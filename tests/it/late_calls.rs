@@ -70,6 +70,32 @@ fn a_head_that_would_violate_is_held_until_a_call_mends_it() {
     }
 }
 
+#[test]
+fn a_client_cannot_end_the_checks_early_with_head_or_an_upgrade() {
+    let upgrade = |message: Message| message.with("Connection", "Upgrade").with("Upgrade", "websocket");
+    for (request, head) in [
+        (Message::request("HEAD /front").with("x-user", "ann"), CHUNKED.to_owned()),
+        (upgrade(front("ann")), upgrade(Message::response(101)).head()),
+    ] {
+        let rig = Rig::start(OWN_ROWS, "--grace 1h");
+        let (mut client, mut pending) = rig.begin(&request);
+        pending.connection.write(head);
+        let is_tunnel = client.head().unwrap().status() == 101;
+        rig.call(&read_for(&pending, "ann"));
+        assert_eq!(rig.refusal(&read_for(&pending, "bob")), "not_equal");
+        drop((client, pending));
+        if is_tunnel {
+            rig.sidecar.wait_until_nothing_is_held();
+            assert_eq!(rig.sidecar.verdicts(), ["violated"]);
+        }
+    }
+    let rig = Rig::start(OWN_ROWS, "--grace 10ms");
+    let (mut client, mut pending) = rig.begin(&Message::request("HEAD /front").with("x-user", "ann"));
+    send_head(&mut client, &mut pending);
+    rig.sidecar.wait_until_nothing_is_held();
+    assert_eq!(rig.sidecar.verdicts(), ["satisfied"]);
+}
+
 /// `Front` calls `Mid`, which has a sidecar of its own, and that calls `Read`.
 struct Chain {
     front: Rig,
@@ -135,6 +161,17 @@ fn a_callees_late_calls_reach_the_callers_verdict() {
             }
         }
     }
+}
+
+#[test]
+fn a_callee_does_not_release_the_reply_of_a_refused_execution_to_a_cache() {
+    let policy = THROUGH_MID.replace("REPEAT", "*");
+    let (front_rig, mid) = (Rig::start(&policy, ""), Rig::start(&policy, ""));
+    let (_client, pending) = front_rig.begin(&front("ann"));
+    let (_caller, at_cache) = front_rig.begin_call(&pending.call("GET http://db/mid"));
+    let (cache, at_mid) = mid.begin(&at_cache.request);
+    assert_eq!(mid.refusal(&read_for(&at_mid, "bob")), "not_equal");
+    assert_eq!(finish((cache, at_mid)), "not_equal");
 }
 
 #[test]

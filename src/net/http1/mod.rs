@@ -225,7 +225,8 @@ impl Pair {
     }
 
     fn into_tunnel(self, authority: Option<Arc<str>>) -> Option<Box<Tunnel>> {
-        let Link { target, stream: service, .. } = *self.service.into_inner().links.take_current()?;
+        let Service { mut links, tunnel_guard: guard, .. } = self.service.into_inner();
+        let Link { target, stream: service, .. } = *links.take_current()?;
         let route = &self.session.route;
         let connected = authority.map(|authority| match (&route.way, self.session.peer.direction) {
             (Way::ByHost, _) => (authority, Way::Chosen(target)),
@@ -236,7 +237,7 @@ impl Pair {
             }
         });
         let client = self.client.into_inner().stream;
-        Some(Box::new(Tunnel { session: self.session, client, service, connected }))
+        Some(Box::new(Tunnel { session: self.session, client, service, connected, guard }))
     }
 
     async fn close(self: Arc<Self>, close: Close) {

@@ -38,13 +38,14 @@ impl Pair {
         asked: Asked,
         mut visit: Visit<'_>,
     ) -> impl Future<Output = ControlFlow<End>> {
-        let fault = self.client.lock().fault;
-        let result = match (result, fault) {
-            (Err(Failure::Client), Some(_)) => {
-                Err(Failure::bad_request("the request's chunks are malformed"))
-            }
-            (result, _) => result,
+        // What a service answers to a request that was cut short would hide the cause.
+        let is_malformed = self.client.lock().fault.is_some();
+        let result = if is_malformed {
+            Err(Failure::bad_request("the request's chunks are malformed"))
+        } else {
+            result
         };
+        let asked = Asked { persists: asked.persists && !is_malformed, ..asked };
         visit.answered(&result, self.service.lock().exchange.destination);
         let keeps_connection = |failure| matches!(failure, &(Failure::Refused(..) | Failure::Overloaded(_)));
         let asked =
@@ -95,6 +96,9 @@ impl Pair {
             || (asked.method == Method::CONNECT && head.status.is_success());
         let switches =
             agrees && service.links.current().is_some_and(|link| matches!(link.phase, Phase::Switched));
+        if switches {
+            service.tunnel_guard = head.extensions.remove();
+        }
         let has_body = !switches && !hop::has_no_body(&asked.method, head.status);
         let survey = Survey::of(&head.headers);
         let is_chunked = has_body

@@ -26,13 +26,14 @@ use crate::net::body::Polled;
 use crate::net::dial::Target;
 use crate::net::hop::{self, Framing, Hop};
 use crate::net::route::{Route, report_failure};
-use crate::net::{Attempt, Body, Caller, Close, Failure, Onward, Pending, authority_of};
+use crate::net::{Attempt, Body, Caller, Close, Failure, Onward, Pending, TunnelGuard, authority_of};
 
 #[derive(Default)]
 pub struct Service {
     pub links: Links,
     /// Where the last request went, which is where most go next.
     last_target: Option<(Box<str>, Target)>,
+    pub tunnel_guard: Option<TunnelGuard>,
     pub exchange: Exchange,
 }
 

@@ -7,11 +7,11 @@ use tokio::io::copy_bidirectional_with_sizes;
 use tokio::time::timeout;
 
 use super::{Opened, Opening};
-use crate::net::Direction;
 use crate::net::route::Way;
 use crate::net::session::Session;
 use crate::net::sniff::{Expected, Protocol, starts_with_settings};
 use crate::net::stream::Stream;
+use crate::net::{Direction, TunnelGuard};
 
 /// How long a service gets to greet a client that has shut its write side without a word.
 const GREETING_WAIT: Duration = Duration::from_secs(1);
@@ -28,12 +28,14 @@ pub struct Tunnel {
     pub service: Stream,
     /// After `CONNECT`, its authority and the way there. `None` after a 101.
     pub connected: Option<(Arc<str>, Way)>,
+    pub guard: Option<TunnelGuard>,
 }
 
 impl Tunnel {
     /// Gives the connection back if it turns out to carry HTTP.
     pub(super) async fn run(self: Box<Self>) -> Option<Box<Opened>> {
-        let Tunnel { session: Session { server, mut peer, .. }, client, service, connected } = *self;
+        let Tunnel { session: Session { server, mut peer, .. }, client, service, connected, guard: _kept } =
+            *self;
         let Some((authority, way)) = connected else {
             let _busy = (peer.direction == Direction::Ingress).then(|| server.drain.busy());
             splice(client, service).await;
