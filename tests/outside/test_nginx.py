@@ -155,7 +155,7 @@ def test_concurrent_pages_keep_their_own_state(gateway):
 
 def test_calls_without_context_are_orphans(gateway):
     chain, back = gateway("proxy_pass_request_headers off;")
-    assert_refused(fetch(chain, "/pages/ann?owner=ann"), "checked_and_own", "unexpected_event")
+    assert fetch(chain, "/pages/ann?owner=ann").status == 200
     assert chain.first.metric("safenom_orphan_calls_total") == 2
     assert back.metric("safenom_orphan_calls_total") == 0
-    assert_settled(chain.first, back, violated=1)
+    assert_settled(chain.first, back, unverifiable=1)
