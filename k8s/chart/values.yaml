@@ -76,7 +76,7 @@ webhook:
   # Where the API server calls it. A private GKE cluster lets only 443 and 10250 through.
   port: 8443
   # A Secret of yours with tls.crt, tls.key and ca.crt for RELEASE-webhook.NAMESPACE.svc. When empty, the controller
-  # makes a certificate, and renews it when a third of tlsLifetime is left.
+  # makes a certificate, and renews it 30 days before the end of tlsLifetime.
   tlsSecret: ""
   tlsLifetime: 365d
   # With Ignore, a Pod that is made while the webhook is down runs under no policy.

@@ -104,8 +104,10 @@ impl Settings {
             "service" => self.service = Some(check(is_name(value), "a host name")?),
             "carrier" => {
                 self.carriers = list(
-                    |item| ["traceparent", "jaeger", "sentry", "x-request-id"].contains(&item),
-                    "a list of traceparent, jaeger, sentry and x-request-id",
+                    |item| {
+                        ["traceparent", "jaeger", "uber-trace-id", "sentry", "x-request-id"].contains(&item)
+                    },
+                    "a list of traceparent, jaeger, uber-trace-id, sentry and x-request-id",
                 )?
             }
             "skip-inbound-ports" | "skip-outbound-ports" => {

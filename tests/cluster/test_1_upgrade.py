@@ -4,6 +4,7 @@ import pytest
 from harness import (
     BAD,
     HOME,
+    POLICIES,
     PREVIOUS,
     SHOP_POLICY,
     VERSION,
@@ -57,6 +58,15 @@ def test_an_upgrade_keeps_values_key_and_pods_and_loses_no_request(cluster, name
         cluster.set_policy(policy("shop", {"shop.snom": SHOP_POLICY}))
         assert cluster.wait_for_policy("peeks")["sidecars"] == 4
         assert (shop.ask("/peek/ok"), shop.ask("/peek/no")) == (200, 403)
+
+        # One in words that they do not know is kept from them, and costs them no other.
+        cluster.set_policy(
+            policy("newer", {"newer.snom": "policy newer strict Rows { call Orders call Rows ret Rows ret Orders }"})
+        )
+        wait_for(lambda: ("stale", "client") in cluster.problems(shop.name), "status to name the old sidecars")
+        copy = cluster.api.get(f"{shop.path}/configmaps/safenom-policies")["data"]
+        assert {name for name in copy if name.endswith(".snom")} == {"shop.snom", "peeks.snom"}
+        cluster.api.delete(f"{POLICIES}/newer")
 
         # Both releases, side by side in one call tree, change their key together.
         shop.kubectl("scale", "deployment/db", "--replicas=2")

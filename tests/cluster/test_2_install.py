@@ -127,6 +127,7 @@ def test_the_controller_can_read_no_secret_but_its_own(mesh):
 def test_the_cni_plugin_lets_pods_pass_restricted_and_none_starts_before_its_rules(mesh, namespace):
     restricted = namespace("restricted", ENABLED | {"pod-security.kubernetes.io/enforce": "restricted"})
     assert "violates PodSecurity" in restricted.admit(pod("a"))[1]["message"]
+    assert mesh.problems(restricted.name) == {("pod_security", restricted.name)}
     values = {"cni": {"enabled": True, "confDir": "/opt/cni/net.d"}}
     mesh.install(values)
     agents = f"/apis/apps/v1/namespaces/{HOME}/daemonsets/safenom-cni"

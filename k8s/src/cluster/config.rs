@@ -27,7 +27,7 @@ pub(crate) struct Config {
     pull_secrets: Vec<String>,
     pub mode: Mode,
     native: bool,
-    cni: bool,
+    pub cni: bool,
     defaults: BTreeMap<String, String>,
     extra_args: Vec<String>,
     mutual_tls: Option<MutualTls>,

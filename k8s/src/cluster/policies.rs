@@ -21,6 +21,8 @@ const MAX_DELIVERED: usize = 768 << 10;
 const MAX_PATH: usize = 512;
 /// Failed tests that one message names.
 const MAX_FAILURES: usize = 20;
+/// Policies that are tried one by one for sidecars of 0.1, when those cannot load all.
+const MAX_TRIED: usize = 32;
 /// The compiler recurses as deep as a policy nests.
 const STACK: usize = 8 << 20;
 
@@ -49,6 +51,20 @@ impl PolicyResource {
             files,
             mode: spec["mode"].as_str().and_then(Mode::parse),
         })
+    }
+
+    /// Its files, if a sidecar of 0.1 can be given them. That knows no modes of policies, and would block on one that
+    /// should only log.
+    fn as_entries(&self) -> Option<&Entries> {
+        let is_entry = |path: &String| {
+            path.len() <= 253
+                && !path.starts_with('.')
+                && !path.starts_with("safenom.")
+                && path.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+        };
+        let Bundle { files, binary_files } = &self.files;
+        (self.mode != Some(Mode::Log) && binary_files.is_empty() && files.keys().all(is_entry))
+            .then_some(files)
     }
 
     fn check_paths(&self) -> anyhow::Result<()> {
@@ -101,22 +117,30 @@ pub(crate) struct PolicySet {
 }
 
 impl PolicySet {
-    /// Compiles it and runs its tests, on a thread of its own. The error is in the compiler's words.
+    /// Compiles it and runs its tests. The error is in the compiler's words. There are no `flat_files`.
+    pub async fn check(self, checks: Checks) -> anyhow::Result<Compiled> {
+        on_own_thread(move || self.compile_here(&checks)).await
+    }
+
+    /// As `check`, but with all that sidecars need.
     pub async fn compile(self, checks: Checks) -> anyhow::Result<Compiled> {
-        let (done, outcome) = tokio::sync::oneshot::channel();
-        std::thread::Builder::new()
-            .stack_size(STACK)
-            .spawn(move || done.send(self.compile_here(&checks)).is_ok())?;
-        outcome.await.context("the compiler failed")?
+        on_own_thread(move || {
+            let compiled = self.compile_here(&checks)?;
+            let room = MAX_DELIVERED.saturating_sub(base64::decoded_len_estimate(compiled.bundle.len()));
+            Ok(Compiled { flat_files: self.flat_files(room), ..compiled })
+        })
+        .await
     }
 
     fn compile_here(&self, checks: &Checks) -> anyhow::Result<Compiled> {
         let bundle = self.bundle()?;
         let packed = bundle.pack()?;
-        let room = MAX_DELIVERED.checked_sub(packed.len()).with_context(|| {
-            let (size, limit) = (packed.len() >> 10, MAX_DELIVERED >> 10);
-            format!("all policies together take {size} KiB compressed, past the limit of {limit} KiB")
-        })?;
+        ensure!(
+            packed.len() <= MAX_DELIVERED,
+            "all policies together take {} KiB compressed, past the limit of {} KiB",
+            packed.len() >> 10,
+            MAX_DELIVERED >> 10
+        );
         let program = bundle.compile().map_err(|diagnostics| anyhow!("{diagnostics}"))?;
         run_tests(&program, checks)?;
         let describe = |policy: &policy_lang::Policy| {
@@ -132,7 +156,7 @@ impl PolicySet {
         let warn = |warning: &policy_lang::Diagnostic| format!("{}: {}", warning.location, warning.message);
         let compiled = Compiled {
             bundle: STANDARD.encode(packed),
-            flat_files: self.flat_files(room),
+            flat_files: Entries::new(),
             policies: program.policies().iter().map(describe).collect(),
             versions: self.resources.iter().map(|each| (each.name.clone(), each.version.clone())).collect(),
             warnings: program.warnings().iter().map(warn).collect(),
@@ -166,31 +190,52 @@ impl PolicySet {
     }
 
     /// For sidecars of 0.1, which know no bundle and read the ConfigMap's entries as files: as much of the set as
-    /// can be given so. They also know no modes of policies, so a Policy that should only log is left out.
-    fn flat_files(&self, room: usize) -> BTreeMap<String, String> {
-        let is_entry = |path: &str| {
-            path.len() <= 253
-                && !path.starts_with('.')
-                && !path.starts_with("safenom.")
-                && path.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+    /// they can load. With anything more, they would not start again after a crash.
+    fn flat_files(&self, room: usize) -> Entries {
+        let loads = |files: &Entries| {
+            let bundle = Bundle { files: files.clone(), ..Bundle::default() };
+            files.values().map(String::len).sum::<usize>() <= room
+                && bundle.compile().is_ok_and(|program| program.is_language_1())
         };
-        let mut all = self.chart_files.clone();
-        for PolicyResource { files: Bundle { files, binary_files }, mode, .. } in &self.resources {
-            let fits = |(path, text): (&String, &String)| {
-                is_entry(path) && all.get(path).is_none_or(|taken| taken.trim() == text.trim())
-            };
-            if *mode != Some(Mode::Log) && binary_files.is_empty() && files.iter().all(fits) {
-                all.extend(files.clone());
+        let candidates: Vec<&Entries> =
+            self.resources.iter().filter_map(PolicyResource::as_entries).collect();
+        let all = candidates.iter().try_fold(self.chart_files.clone(), |all, files| joined(&all, files));
+        let mut chosen = all.filter(loads).unwrap_or_else(|| {
+            let (mut chosen, mut waiting) = (Entries::new(), vec![&self.chart_files]);
+            waiting.extend(candidates.iter().take(MAX_TRIED));
+            // Twice, since one may need the APIs of a later one.
+            for _ in 0..2 {
+                waiting.retain(|files| {
+                    let Some(more) = joined(&chosen, files).filter(loads) else { return true };
+                    chosen = more;
+                    false
+                });
             }
+            chosen
+        });
+        if !chosen.keys().any(|path| is_policy_file(path)) {
+            chosen.insert("none.snom".into(), "# No policy yet.\n".into());
         }
-        let is_usable = |files: &BTreeMap<String, String>| {
-            files.keys().any(|path| is_policy_file(path))
-                && files.values().map(String::len).sum::<usize>() <= room
-                && Bundle { files: files.clone(), ..Bundle::default() }.compile().is_ok()
-        };
-        let usable = [all, self.chart_files.clone()].into_iter().find(is_usable);
-        usable.unwrap_or_else(|| [("none.snom".to_owned(), "# No policy yet.\n".to_owned())].into())
+        chosen
     }
+}
+
+/// The text of each entry of a ConfigMap.
+type Entries = BTreeMap<String, String>;
+
+/// `None` if they have different files of one name.
+fn joined(some: &Entries, more: &Entries) -> Option<Entries> {
+    let agrees =
+        |(path, text): (&String, &String)| some.get(path).is_none_or(|own| own.trim() == text.trim());
+    more.iter().all(agrees).then(|| some.clone().into_iter().chain(more.clone()).collect())
+}
+
+async fn on_own_thread(
+    work: impl FnOnce() -> anyhow::Result<Compiled> + Send + 'static,
+) -> anyhow::Result<Compiled> {
+    let (done, outcome) = tokio::sync::oneshot::channel();
+    std::thread::Builder::new().stack_size(STACK).spawn(move || done.send(work()).is_ok())?;
+    outcome.await.context("the compiler failed")?
 }
 
 fn run_tests(program: &Program, checks: &Checks) -> anyhow::Result<()> {

@@ -7,6 +7,7 @@ use serde_json::Value;
 
 use super::api::{self, CONFIG_MAP, DEPLOYMENT, INGRESS, NAMESPACE, Object, POD, POLICY, SERVICE};
 use super::api::{annotation, everything, name_of, namespace_of};
+use super::config::Config;
 use super::pod::{Pod, Sidecar};
 use super::policies::version_of;
 use super::published::{Namespace, Published};
@@ -84,7 +85,7 @@ impl Status {
             cluster.list(DEPLOYMENT, Some(home), &api::labelled("app.kubernetes.io/name=safenom")).await?;
         status.check_controller(&survey, &controllers, &cluster.list(POLICY, None, &everything()).await?);
         for namespace in &namespaces {
-            status.check_namespace(namespace);
+            status.check_namespace(namespace, &installation.config);
         }
         let mut pods = cluster.list_as(POD, None, &everything(), |pod| Pod::of(&pod)).await?;
         pods.retain(Pod::is_lasting);
@@ -148,9 +149,17 @@ impl Status {
         }
     }
 
-    fn check_namespace(&mut self, namespace: &Object) {
+    fn check_namespace(&mut self, namespace: &Object, config: &Config) {
         let (object, opt) = (format!("namespace/{}", name_of(namespace)), api::label(namespace, OPT_LABEL));
         self.check_label(&object, opt);
+        let level = api::label(namespace, "pod-security.kubernetes.io/enforce");
+        if let (Some("enabled"), Some(level @ ("baseline" | "restricted")), false) = (opt, level, config.cni)
+        {
+            let message = format!(
+                "its level {level} refuses the sidecar's init container: set the chart's cni.enabled"
+            );
+            self.problem("pod_security", &object, message);
+        }
         // This also finds `safenom.io/inject` where it was made an annotation by mistake.
         if let Err(refusal) = Settings::default().annotate(&api::to_json(namespace)["metadata"]) {
             let is_opt = annotation(namespace, OPT_LABEL).is_some();

@@ -86,9 +86,9 @@ impl Controller {
             [new, old].into_iter().find_map(|policy| policy["metadata"]["name"].as_str()).unwrap_or_default();
         after.resources.retain(|resource| resource.name != name);
         if new.is_null() {
-            let Err(error) = after.compile(self.options.checks).await else { return Ok(Vec::new()) };
+            let Err(error) = after.check(self.options.checks).await else { return Ok(Vec::new()) };
             // Where the set is broken already, deleting may be the only way to mend it.
-            return match before.compile(self.options.checks).await {
+            return match before.check(self.options.checks).await {
                 Ok(_) => {
                     Err(error.context(format!("other policies need {name}, so change or delete them first")))
                 }
@@ -96,7 +96,7 @@ impl Controller {
             };
         }
         after.resources.push(PolicyResource::of(&Object::deserialize(new)?)?);
-        let mut warnings = after.compile(self.options.checks).await?.warnings;
+        let mut warnings = after.check(self.options.checks).await?.warnings;
         warnings.retain(|warning| warning.starts_with(&format!("{name}/")));
         Ok(warnings)
     }
@@ -114,7 +114,7 @@ impl Controller {
         // A mode has to be free to change, also while some Policy is broken.
         if set.chart_files != config.policy_files {
             set.chart_files = config.policy_files;
-            set.compile(self.options.checks).await?;
+            set.check(self.options.checks).await?;
         }
         Ok(Vec::new())
     }
