@@ -33,9 +33,10 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
 fn show(status: &Status, out: &mut Output) {
     let palette = out.palette;
     if !status.pods.is_empty() {
-        let heading = ["NAMESPACE", "POD", "VERSION", "MODE", "SERVICE", "POLICIES"].map(str::to_owned);
-        let rows: Vec<[String; 6]> = [heading].into_iter().chain(status.pods.iter().map(row)).collect();
-        let widths: [usize; 6] =
+        let heading =
+            ["NAMESPACE", "POD", "VERSION", "MODE", "EDGE", "SERVICE", "POLICIES"].map(str::to_owned);
+        let rows: Vec<[String; 7]> = [heading].into_iter().chain(status.pods.iter().map(row)).collect();
+        let widths: [usize; 7] =
             std::array::from_fn(|at| rows.iter().map(|row| row[at].len()).max().unwrap_or(0));
         for row in &rows {
             let cells: String =
@@ -48,7 +49,7 @@ fn show(status: &Status, out: &mut Output) {
         for finding in findings {
             let message: Vec<String> = finding.message.lines().map(printable).collect();
             let (word, object) = (palette.paint(style, word), palette.paint(STRONG, &finding.object));
-            out.line(format_args!("{word}: {object}: {}", message.join("\n  ")));
+            out.line(format_args!("{word} ({}): {object}: {}", finding.kind, message.join("\n  ")));
         }
     }
     let sidecars = counted(status.pods.len(), "sidecar");
@@ -58,7 +59,7 @@ fn show(status: &Status, out: &mut Output) {
     }
 }
 
-fn row(pod: &MeshedPod) -> [String; 6] {
+fn row(pod: &MeshedPod) -> [String; 7] {
     let policies = pod.policies.iter().map(|policy| match Some(policy.mode) == pod.mode {
         true => policy.name.clone(),
         false => format!("{} ({})", policy.name, policy.mode.as_str()),
@@ -68,6 +69,7 @@ fn row(pod: &MeshedPod) -> [String; 6] {
         pod.name.clone(),
         pod.version.clone().unwrap_or_default(),
         pod.mode.map_or("", |mode| mode.as_str()).to_owned(),
+        if pod.edge { "yes" } else { "" }.to_owned(),
         pod.services.iter().cloned().collect::<Vec<_>>().join(","),
         policies.collect::<Vec<_>>().join(", "),
     ];

@@ -82,9 +82,9 @@ def test_annotations_come_from_the_namespace_and_then_the_pod(mesh, namespace):
     annotated = namespace("annotated", annotations={"safenom.io/carrier": "jaeger", "safenom.io/edge": "true"})
     assert {"--carrier=jaeger", "--edge"} <= set(sidecar_of(annotated.admitted(pod("a")))["args"])
     assert "--edge" not in sidecar_of(annotated.admitted(pod("a", {"safenom.io/edge": "false"})))["args"]
-    annotated.annotate("mode", "warn")
+    annotated.annotate("edge", "yes")
     status, answer = annotated.admit(pod("a"))
-    assert status == 400 and "on its namespace, the annotation safenom.io/mode" in answer["message"]
+    assert status == 400 and "on its namespace, the annotation safenom.io/edge" in answer["message"]
 
 
 def test_the_service_name_comes_from_services_also_when_they_come_later(mesh, namespace):

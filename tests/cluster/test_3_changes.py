@@ -79,6 +79,10 @@ def test_a_changed_policy_is_in_force_and_counted(mesh, shop):
         answers(shop, 200)
     count = mesh.wait_for_policy("shop")["sidecars"]
     assert count >= 3 and f" {count}/{count} " in run("kubectl", "get", "policies.safenom.io")
+    # Ready also waits for a policy to have gone.
+    mesh.set_policy(policy("shop", {"shop.snom": SHOP_POLICY.split("policy")[0]}))
+    mesh.wait_for_policy("shop")
+    assert all(each["policies"] == [] for each in mesh.status()["pods"] if each["namespace"] == shop.name)
 
 
 @pytest.mark.parametrize(

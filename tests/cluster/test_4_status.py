@@ -4,7 +4,23 @@ import contextlib
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
-from harness import BAD, ENABLED, GOOD, HOME, VERSION, attempt, get, pod, run, service, sidecar_of, wait_for
+from harness import (
+    BAD,
+    ENABLED,
+    GOOD,
+    HOME,
+    SHOP_POLICY,
+    VERSION,
+    apply,
+    attempt,
+    get,
+    pod,
+    policy,
+    run,
+    service,
+    sidecar_of,
+    wait_for,
+)
 
 # On the node itself, so that it is public but no packet leaves.
 PARTNER = "192.0.2.7"
@@ -23,7 +39,7 @@ def test_a_healthy_mesh_has_no_problem(mesh, shop):
         assert (each["version"], each["mode"]) == (VERSION, "block")
         assert [(policy["name"], policy["mode"]) for policy in each["policies"]] == [("own_rows", "block")]
     table = [line.split() for line in run("safenom", "status").splitlines()]
-    assert [shop.name, pods[0]["name"], VERSION, "block", "db", "own_rows"] in table
+    assert [shop.name, pods[0]["name"], VERSION, "block", "-", "db", "own_rows"] in table
 
 
 def test_status_names_what_is_wrong(mesh, shop, namespace):
@@ -53,6 +69,18 @@ def test_status_names_what_is_wrong(mesh, shop, namespace):
     assert mesh.problems(own.name) == {("stale", "old")}
     text = attempt("safenom", "status")
     assert text.returncode == 1 and "lacks the policy own_rows" in text.stdout and "the Ingress in" in text.stdout
+
+
+def test_a_typo_in_a_host_or_a_misplaced_setting_does_not_pass_for_healthy(mesh, shop):
+    applied = apply(policy("shop", {"shop.snom": SHOP_POLICY.replace('on "shop"', 'on "shopp"')}))
+    assert applied.returncode == 0 and 'no Service has the name in `on "shopp"`' in applied.stderr
+    mesh.wait_for_policy("shop")
+    assert shop.ask(BAD) == 200 and mesh.problems(HOME) == {("unknown_host", HOME)}
+
+    shop.kubectl("annotate", "deployment/db", "safenom.io/edge=true")
+    run("kubectl", "label", "namespace", shop.name, "safenom.io/mode=log")
+    assert {("bad_annotation", "db"), ("bad_label", shop.name)} <= mesh.problems(shop.name)
+    assert "block or log" in attempt("kubectl", "annotate", "namespace", shop.name, "safenom.io/mode=Log").stderr
 
 
 def test_status_names_lost_context(mesh, namespace):
@@ -90,7 +118,11 @@ def partner():
 
 def test_no_state_leaves_the_cluster_once_its_ranges_are_known(mesh, shop):
     def note():
-        return [each["message"] for each in mesh.status()["notes"] if each["object"] == f"namespace/{HOME}"]
+        return [
+            each["message"]
+            for each in mesh.status()["notes"]
+            if (each["kind"], each["object"]) == ("outside", f"namespace/{HOME}")
+        ]
 
     def gets_state(address, seen):
         assert shop.ask(f"{GOOD}&db={address}") == 200

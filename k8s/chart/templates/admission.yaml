@@ -92,3 +92,19 @@ webhooks:
       matchLabels:
         {{- include "safenom.selector" . | nindent 8 }}
         app.kubernetes.io/component: config
+  # A namespace's mode reaches running Pods, so a typo in it is refused.
+  - name: namespaces.safenom.io
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    failurePolicy: Ignore
+    timeoutSeconds: 5
+    clientConfig:
+      service: {{- toYaml $service | nindent 8 }}
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        operations: [UPDATE]
+        resources: [namespaces]
+    objectSelector:
+      matchExpressions:
+        - {key: safenom.io/inject, operator: Exists}

@@ -2,6 +2,7 @@
 
 pub(crate) mod api;
 pub(crate) mod config;
+pub(crate) mod hosts;
 pub(crate) mod pod;
 pub(crate) mod policies;
 pub(crate) mod published;

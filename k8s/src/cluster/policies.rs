@@ -1,6 +1,6 @@
 //! `Policy` resources, and the one program that they make together with the chart's value `policies`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use base64::Engine;
@@ -23,6 +23,8 @@ const MAX_PATH: usize = 512;
 const MAX_FAILURES: usize = 20;
 /// Policies that are tried one by one for sidecars of 0.1, when those cannot load all.
 const MAX_TRIED: usize = 32;
+/// Routes whose hosts are held against the Services.
+const MAX_HOSTS: usize = 2000;
 /// The compiler recurses as deep as a policy nests.
 const STACK: usize = 8 << 20;
 
@@ -65,6 +67,10 @@ impl PolicyResource {
         let Bundle { files, binary_files } = &self.files;
         (self.mode != Some(Mode::Log) && binary_files.is_empty() && files.keys().all(is_entry))
             .then_some(files)
+    }
+
+    pub fn hosts(&self) -> BTreeSet<String> {
+        hosts_in(&self.files)
     }
 
     fn check_paths(&self) -> anyhow::Result<()> {
@@ -134,7 +140,7 @@ impl PolicySet {
 
     fn compile_here(&self, checks: &Checks) -> anyhow::Result<Compiled> {
         let bundle = self.bundle()?;
-        let packed = bundle.pack()?;
+        let (packed, hosts) = (bundle.pack()?, hosts_in(&bundle));
         ensure!(
             packed.len() <= MAX_DELIVERED,
             "all policies together take {} KiB compressed, past the limit of {} KiB",
@@ -157,6 +163,7 @@ impl PolicySet {
         let compiled = Compiled {
             bundle: STANDARD.encode(packed),
             flat_files: Entries::new(),
+            hosts,
             policies: program.policies().iter().map(describe).collect(),
             versions: self.resources.iter().map(|each| (each.name.clone(), each.version.clone())).collect(),
             warnings: program.warnings().iter().map(warn).collect(),
@@ -218,6 +225,11 @@ impl PolicySet {
         }
         chosen
     }
+}
+
+fn hosts_in(bundle: &Bundle) -> BTreeSet<String> {
+    let texts = bundle.files.iter().filter(|(path, _)| is_policy_file(path));
+    texts.flat_map(|(_, text)| super::hosts::named_in(text)).take(MAX_HOSTS).map(str::to_owned).collect()
 }
 
 /// The text of each entry of a ConfigMap.

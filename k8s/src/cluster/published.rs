@@ -4,7 +4,7 @@
 //! copy of that. Only policies that compile and pass their tests get there, so it is also where a controller that
 //! starts finds the last good ones.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -27,6 +27,9 @@ pub(crate) struct Compiled {
     pub policies: Vec<CompiledPolicy>,
     /// The version of each Policy resource in it, by name.
     pub versions: BTreeMap<String, String>,
+    /// What routes are `on`.
+    #[serde(default)]
+    pub hosts: BTreeSet<String>,
     #[serde(skip)]
     pub warnings: Vec<String>,
 }

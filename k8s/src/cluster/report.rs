@@ -44,8 +44,8 @@ pub(crate) struct Report {
     pub reloads: u64,
     /// By API.
     pub orphans: BTreeMap<String, u64>,
-    /// Requests that missed a route only by their host, by API.
-    pub host_mismatches: BTreeMap<String, u64>,
+    /// Whether any request has missed a route only by its host.
+    pub has_host_mismatches: bool,
     /// By policy and cause.
     pub unverifiable: BTreeMap<(String, String), u64>,
 }
@@ -96,10 +96,7 @@ impl Report {
                 _ if value == 0 => {}
                 "policy_reloads_total" if label("result") == "ok" => report.reloads = value,
                 "orphan_calls_total" => report.orphans.extend([(label("api"), value)]),
-                "host_mismatches_total" => {
-                    let count = report.host_mismatches.entry(label("api")).or_default();
-                    *count = count.saturating_add(value);
-                }
+                "host_mismatches_total" => report.has_host_mismatches = true,
                 "unverifiable_total" => {
                     report.unverifiable.extend([((label("policy"), label("cause")), value)])
                 }

@@ -12,7 +12,7 @@ use super::pod::{Pod, Sidecar};
 use super::policies::version_of;
 use super::published::{Namespace, Published};
 use super::report::{Reach, Report};
-use super::{Cluster, Installation};
+use super::{Cluster, Installation, hosts};
 use crate::containers::POLICIES;
 use crate::delivery::Mode;
 use crate::injector::OPT_LABEL;
@@ -71,6 +71,7 @@ impl Status {
         let namespaces = cluster.list(NAMESPACE, None, &everything()).await?;
         let services = cluster.list(SERVICE, None, &everything()).await?;
         let ingresses = cluster.list(INGRESS, None, &everything()).await?;
+        let service_names = services.iter().map(|service| name_of(service).to_owned()).collect();
         let survey = Survey {
             home: home.to_owned(),
             published: cluster.get(CONFIG_MAP, Some(home), POLICIES).await?.as_ref().and_then(Published::of),
@@ -81,16 +82,20 @@ impl Status {
             exposed: services.into_iter().filter_map(|service| exposure(service, &ingresses)).collect(),
         };
         let mut status = Status::default();
-        let controllers =
-            cluster.list(DEPLOYMENT, Some(home), &api::labelled("app.kubernetes.io/name=safenom")).await?;
-        status.check_controller(&survey, &controllers, &cluster.list(POLICY, None, &everything()).await?);
+        let deployments = cluster.list(DEPLOYMENT, None, &everything()).await?;
+        status.check_controller(&survey, &deployments, &cluster.list(POLICY, None, &everything()).await?);
+        for deployment in &deployments {
+            status.check_deployment(deployment);
+        }
         for namespace in &namespaces {
             status.check_namespace(namespace, &installation.config);
         }
         let mut pods = cluster.list_as(POD, None, &everything(), |pod| Pod::of(&pod)).await?;
         pods.retain(Pod::is_lasting);
         let running: Vec<&Pod> = pods.iter().filter(|pod| pod.running_sidecar().is_some()).collect();
-        let mut reports = Report::fetch_all(&running, Reach::Through(cluster)).await.into_iter();
+        let reports = Report::fetch_all(&running, Reach::Through(cluster)).await;
+        let has_mismatches = reports.iter().flatten().any(|report| report.has_host_mismatches);
+        let mut reports = reports.into_iter();
         for pod in &pods {
             status.check_opt_in(&survey, pod);
             if let Some(sidecar) = &pod.sidecar {
@@ -98,6 +103,7 @@ impl Status {
                 status.check_sidecar(&survey, pod, sidecar, report);
             }
         }
+        status.check_hosts(&survey, service_names, has_mismatches);
         status.ok = status.problems.is_empty();
         Ok(status)
     }
@@ -112,7 +118,9 @@ impl Status {
 
     fn check_controller(&mut self, survey: &Survey, deployments: &[Object], policies: &[Object]) {
         let object = format!("namespace/{}", survey.home);
-        if !deployments.iter().any(|each| each.data["status"]["readyReplicas"].as_u64() > Some(0)) {
+        let mut own =
+            deployments.iter().filter(|each| api::is_ours(each) && namespace_of(each) == survey.home);
+        if !own.any(|each| each.data["status"]["readyReplicas"].as_u64() > Some(0)) {
             self.problem(
                 "controller",
                 &object,
@@ -133,6 +141,9 @@ impl Status {
                 format!("the last good policies stay in force:\n{failure}"),
             );
         }
+        if published.compiled.policies.is_empty() {
+            self.note("no_policy", &object, "there is no policy, so nothing is checked");
+        }
         for policy in policies {
             if published.compiled.versions.get(name_of(policy)) != Some(&version_of(policy)) {
                 self.problem(
@@ -149,9 +160,41 @@ impl Status {
         }
     }
 
+    /// A Service may be yet to come. But if requests miss routes by their host as well, a policy is not applying.
+    fn check_hosts(&mut self, survey: &Survey, mut names: BTreeSet<String>, has_mismatches: bool) {
+        names.extend(self.pods.iter().flat_map(|pod| &pod.services).map(|name| name.to_ascii_lowercase()));
+        let named = survey.published.iter().flat_map(|published| &published.compiled.hosts);
+        let report = if has_mismatches { Status::problem } else { Status::note };
+        for host in named.filter(|host| hosts::is_unknown(host, &names)) {
+            report(self, "unknown_host", &format!("namespace/{}", survey.home), hosts::warning(host));
+        }
+    }
+
+    /// Its Pods cannot show these mistakes: they never see the annotation, or are never made.
+    fn check_deployment(&mut self, deployment: &Object) {
+        let object = format!("deployment/{}/{}", namespace_of(deployment), name_of(deployment));
+        let template = &deployment.data["spec"]["template"]["metadata"];
+        if let Err(refusal) = Settings::default().annotate(template) {
+            self.problem("bad_annotation", &object, refusal.to_string());
+        }
+        let keys = deployment.metadata.annotations.iter().flat_map(BTreeMap::keys);
+        for key in keys.filter(|key| key.starts_with("safenom.io/") && template["annotations"][key].is_null())
+        {
+            self.problem("bad_annotation", &object, format!("{} belongs in its Pod template", shown(key)));
+        }
+    }
+
     fn check_namespace(&mut self, namespace: &Object, config: &Config) {
         let (object, opt) = (format!("namespace/{}", name_of(namespace)), api::label(namespace, OPT_LABEL));
         self.check_label(&object, opt);
+        let keys = namespace.metadata.labels.iter().flat_map(BTreeMap::keys);
+        for key in keys.filter(|key| key.starts_with("safenom.io/") && *key != OPT_LABEL) {
+            self.problem(
+                "bad_label",
+                &object,
+                format!("{} does nothing as a label: make it an annotation", shown(key)),
+            );
+        }
         let level = api::label(namespace, "pod-security.kubernetes.io/enforce");
         if let (Some("enabled"), Some(level @ ("baseline" | "restricted")), false) = (opt, level, config.cni)
         {
@@ -261,11 +304,6 @@ impl Status {
             if published.outside_is_off.is_none() && sidecar.flag("--outside").next().is_none() {
                 self.note("outside", &object, "it was made without --outside public: restart it");
             }
-        }
-        for (api, count) in &report.host_mismatches {
-            let message =
-                format!("{count} requests were not taken for {api}, only since their host is not its `on`");
-            self.note("host_mismatch", &object, message);
         }
         for (api, count) in &report.orphans {
             let message =

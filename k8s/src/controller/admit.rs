@@ -11,6 +11,7 @@ use super::{Controller, networks};
 use crate::admission::Request;
 use crate::cluster::api::{self, CONFIG_MAP, LIMIT_RANGE, NAMESPACE, Object, POLICY, SERVICE, everything};
 use crate::cluster::config::Config;
+use crate::cluster::hosts;
 use crate::cluster::policies::{PolicyResource, PolicySet};
 use crate::cluster::published::Namespace;
 use crate::containers::{POLICIES, PROXY};
@@ -64,6 +65,7 @@ impl Controller {
         let request = Request::of(review)?;
         let verdict = match request.0["kind"]["kind"].as_str() {
             Some("Policy") => self.check_policy(request.0).await,
+            Some("Namespace") => check_namespace(request.0),
             Some("ConfigMap") => self.check_values(request.0).await,
             _ => Ok(Vec::new()),
         };
@@ -95,9 +97,18 @@ impl Controller {
                 Err(_) => Ok(Vec::new()),
             };
         }
-        after.resources.push(PolicyResource::of(&Object::deserialize(new)?)?);
+        let resource = PolicyResource::of(&Object::deserialize(new)?)?;
+        let own_hosts = resource.hosts();
+        after.resources.push(resource);
         let mut warnings = after.check(self.options.checks).await?.warnings;
         warnings.retain(|warning| warning.starts_with(&format!("{name}/")));
+        let (services, pods) = (self.view.services.all(), self.view.pods.all());
+        let of_pods = pods.iter().flat_map(|pod| &pod.sidecar).flat_map(|sidecar| sidecar.flag("--service"));
+        let names = services.iter().filter_map(|service| service["name"].as_str()).chain(of_pods);
+        let names = names.map(str::to_ascii_lowercase).collect();
+        warnings.extend(
+            own_hosts.iter().filter(|host| hosts::is_unknown(host, &names)).map(|host| hosts::warning(host)),
+        );
         Ok(warnings)
     }
 
@@ -129,4 +140,13 @@ impl Controller {
             resources: resources.into_iter().collect::<Result<_, _>>()?,
         })
     }
+}
+
+/// A mode that cannot be read counts as none, so a typo could take running Pods from `log` to `block`.
+fn check_namespace(request: &Value) -> anyhow::Result<Vec<String>> {
+    let mode = |object: &str| request[object]["metadata"]["annotations"]["safenom.io/mode"].as_str();
+    if let Some(new) = mode("object").filter(|new| Some(*new) != mode("oldObject")) {
+        Settings::default().set("mode", new)?;
+    }
+    Ok(Vec::new())
 }

@@ -32,7 +32,7 @@ struct Standing {
     revision: String,
     asked: Option<Instant>,
     attempts: u32,
-    /// The Policies that it lacks. `None` if it has not answered.
+    /// The Policies that it lacks. `None` is all of them.
     lacks: Option<BTreeSet<String>>,
     has_caught_up: bool,
 }
@@ -107,7 +107,13 @@ impl Controller {
         let mode = self.view.namespaces.get("", &pod.namespace).and_then(|namespace| namespace.mode);
         let shortfalls = report.shortfalls(sidecar, &standing.published, &standing.published.settings(mode));
         standing.has_caught_up = shortfalls.is_empty() && report.has_keys(key_ids);
-        standing.lacks = Some(shortfalls.into_iter().filter_map(|shortfall| shortfall.resource).collect());
+        // Nothing says which Policy a removed policy was in, so none counts until it has gone.
+        let has_removed = report
+            .policies
+            .keys()
+            .any(|name| standing.published.compiled.policies.iter().all(|own| own.name != *name));
+        standing.lacks = (!has_removed)
+            .then(|| shortfalls.into_iter().filter_map(|shortfall| shortfall.resource).collect());
     }
 
     async fn write_statuses(&self, published: &Published, standings: &[&Standing]) -> anyhow::Result<()> {
