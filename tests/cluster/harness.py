@@ -242,18 +242,22 @@ class Namespace:
         wait_for(are_gone, f"the old Pods of {names} to end")
 
     def open_shop(self):
-        """The three services, once a good request passes."""
+        """The three services, once each answers."""
         for name in ("front", "shop", "db"):
             annotations = {"safenom.io/edge": "true"} if name == "front" else None
             self.apply(service(name), deployment(name, annotations=annotations))
         for name in ("front", "shop", "db"):
             self.ready(name)
-        wait_for(lambda: self.ask(GOOD) == 200, "the shop to answer")
+            self.wait_for_service(name)
         return self
 
-    def ask(self, target):
-        """The status code of the shop's front."""
-        return get(self.api.get(f"{self.path}/services/front")["spec"]["clusterIP"], target, 80).status
+    def wait_for_service(self, name):
+        """With a request that is in no execution, so that an early failure is not counted against a policy."""
+        wait_for(lambda: self.ask("/healthz", name) == 200, f"the Service {name}")
+
+    def ask(self, target, service="front"):
+        """The status code that a Service answers with."""
+        return get(self.api.get(f"{self.path}/services/{service}")["spec"]["clusterIP"], target, 80).status
 
     def remove(self):
         self.api.delete(self.path)

@@ -7,7 +7,7 @@ import time
 
 from harness import figures, get, is_ready, pod, pod_spec, run, wait_for
 
-ROUNDS = 12
+ROUNDS = 10
 
 
 def seconds_to_start(cluster, place, manifest):

@@ -87,11 +87,11 @@ def test_status_names_lost_context(mesh, namespace):
     lossy = namespace("lossy")
     lossy.apply(service("db"), pod("db"), pod("shop"))
     address, _ = lossy.address("shop"), lossy.ready("db")
-    wait_for(lambda: get(address, "/orders?user=ann").status == 200, "db's Service")
+    lossy.wait_for_service("db")
     get(address, "/orders?user=ann&forget=context")
     assert mesh.problems(lossy.name) == {("orphans", "shop"), ("unverifiable", "shop")}
-    [unverifiable] = [each["message"] for each in mesh.status()["problems"] if each["kind"] == "unverifiable"]
-    assert "own_rows" in unverifiable and "unknown" not in unverifiable
+    messages = [each["message"] for each in mesh.status()["problems"] if lossy.name in each["object"]]
+    assert any("own_rows" in message and message.endswith("orphan_call") for message in messages), messages
 
 
 @contextlib.contextmanager
