@@ -88,9 +88,10 @@ fn connector(folder: &Path, grpc: bool) -> anyhow::Result<tokio_rustls::TlsConne
         PrivateKeyDer::from_pem_file(folder.join("key.pem"))?,
     );
     #[allow(deprecated, reason = "the same provider as the sidecar's")]
-    let builder =
-        rustls::ClientConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()));
-    let mut config = builder
+    let mut provider = rustls::crypto::ring::default_provider();
+    // Every proxy has this one, so all do the same work.
+    provider.kx_groups.retain(|group| group.name() == rustls::NamedGroup::X25519);
+    let mut config = rustls::ClientConfig::builder_with_provider(Arc::new(provider))
         .with_safe_default_protocol_versions()?
         .with_root_certificates(roots)
         .with_client_auth_cert(chain, key)?;

@@ -94,7 +94,10 @@ impl Tls {
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but builds in seconds and is small")]
 pub fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
+    use rustls::crypto::ring::{default_provider, kx_group};
+    // The provider's own order begins with P-384, which costs several times as much for each new connection.
+    let kx_groups = vec![kx_group::X25519, kx_group::SECP256R1, kx_group::SECP384R1];
+    Arc::new(CryptoProvider { kx_groups, ..default_provider() })
 }
 
 /// The files of `--tls-cert` and `--tls-key`, checked against each other.
