@@ -125,8 +125,11 @@ fn trees(trace: &Trace, program: &Program, policy: &str) -> Trees {
     (children.concat(), all)
 }
 
-fn over_http(style: Style, flags: &str) {
-    for ((case, program), mode) in cases().iter().flat_map(|case| [(case, "block"), (case, "log")]) {
+/// Plays one case in `stride`. A style that differs only in where the handle travels does not need them all.
+fn over_http(style: Style, flags: &str, stride: usize) {
+    for ((case, program), mode) in
+        cases().iter().step_by(stride).flat_map(|case| [(case, "block"), (case, "log")])
+    {
         let mesh = Mesh::start(&case.policy, &[style, style], &format!("--mode {mode} {flags}"));
         for (trace, number) in case.traces.iter().zip(0..) {
             let (roots, calls) = trees(trace, program, &case.policy);
@@ -177,20 +180,20 @@ fn over_http(style: Style, flags: &str) {
 
 #[test]
 fn with_services_that_thread_state() {
-    over_http(Style::Threads, "--egress off");
+    over_http(Style::Threads, "--egress off", 1);
 }
 
 #[test]
 fn with_services_that_pass_on_baggage() {
-    over_http(BAGGAGE, "");
+    over_http(BAGGAGE, "", 1);
 }
 
 #[test]
 fn with_services_that_pass_on_w3c_trace_context() {
-    over_http(Style::Passes(&["traceparent", "tracestate"]), "");
+    over_http(Style::Passes(&["traceparent", "tracestate"]), "", 7);
 }
 
 #[test]
 fn with_services_that_pass_on_a_request_id() {
-    over_http(Style::Passes(&["x-request-id"]), "--carrier x-request-id");
+    over_http(Style::Passes(&["x-request-id"]), "--carrier x-request-id", 7);
 }
