@@ -121,10 +121,7 @@ impl Admission {
             };
             tasks.push((view, task));
         }
-        let watching = subject.rules.watching(subject.found);
-        let without_execution =
-            watching.filter(|policy| !state.foreign && !state.has_policy(policy.name_hash()));
-        for view in without_execution.filter_map(|policy| PolicyView::new(policy, subject.found)) {
+        for view in subject.policies_without_execution(state) {
             let is_judged =
                 (is_same_api || subject.found.is_none()) && judged_strays.contains(&view.policy.name_hash());
             if view.get().can_start_at(view.label) {
@@ -159,6 +156,11 @@ impl Admission {
         self.tasks.iter().map(|(view, _)| view)
     }
 
+    /// Whether this sidecar blocks for any policy that sees the call.
+    pub fn may_refuse(&self, reporter: &dyn Reporter) -> bool {
+        self.views().any(|view| reporter.blocks(Some(&view.policy)))
+    }
+
     pub fn starts_execution(&self) -> bool {
         self.tasks.iter().any(|(_, task)| matches!(task, Task::Start(_)))
     }
@@ -184,7 +186,12 @@ impl Admission {
     ) -> Vec<ExecutionId> {
         let (is_egress, mut stray_ids) = (direction == Direction::Egress, Vec::new());
         let state = &request.state;
-        let is_refused = |(_, task): &(PolicyView, Task)| matches!(*task, Task::Step(id) | Task::Undecided(Some(id)) if state.get(id).is_some_and(|execution| execution.refused));
+        let is_refused = |(_, task): &(PolicyView, Task)| match *task {
+            Task::Step(id) | Task::Undecided(Some(id)) => {
+                state.get(id).is_some_and(|execution| execution.refused)
+            }
+            _ => false,
+        };
         if request.refusal.is_none() && self.tasks.iter().any(is_refused) && request.may_refuse(reporter) {
             request.refusal = request.state.blame.clone();
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use policy_lang::{Api, Content, Evidence, Label, Policy, Recognised, Side, Slots, Value};
 
-use super::state::Execution;
+use super::state::{Execution, State};
 use crate::catalog::{PolicyRef, Rules};
 
 /// Which API a request is under one set of declarations.
@@ -18,6 +18,13 @@ pub struct Subject {
 impl Subject {
     pub fn name(&self) -> &str {
         self.rules.api_name(self.found)
+    }
+
+    /// The policies that see the request, and have no execution in `state`.
+    pub fn policies_without_execution(&self, state: &State) -> impl Iterator<Item = PolicyView> {
+        let watching = self.rules.watching(self.found);
+        let outside = watching.filter(|policy| !state.foreign && !state.has_policy(policy.name_hash()));
+        outside.filter_map(|policy| PolicyView::new(policy, self.found))
     }
 
     pub fn is_grpc(&self) -> bool {

@@ -203,6 +203,8 @@ impl Served {
                 && execution.runs().is_some_and(|runs| runs.only().is_some())
                 && execution.progress.journal.events().is_none()
             {
+                // The calls in flight have left one place to go on from, and the sequel will say how they
+                // ended. So they are no cause for doubt yet.
                 execution.progress.doubt = known_doubt;
             }
             if !has_sequel {

@@ -7,16 +7,15 @@ use http::{Method, Request, Response, Version};
 use policy_lang::Reason;
 
 use super::checkpoint::Checkpoint;
-use super::conditional::Conditions;
+use super::conditional::ask_for_checkable_reply;
 use super::context::Received;
 use super::held::Held;
 use super::judged::{Judged, WayBack};
-use super::messages;
 use super::reading::{AtLimit, HttpMessage, Parsed, subjects};
 use super::serving::{Requester, Serving};
 use super::span::Span;
 use crate::catalog::Catalog;
-use crate::judge::{Admission, Cause, Checked, Context, Ending, FailedReturn, Reporter, Served, Violation};
+use crate::judge::{Admission, Cause, Checked, Context, Ending, FailedReturn, Served, Violation};
 use crate::metrics::{Limit, action};
 use crate::net::{Body, Failure, Onward, Peer, Pending};
 use crate::wire::seal::{self, Opened, Recipient};
@@ -67,7 +66,7 @@ pub fn serve(
     #[expect(clippy::async_yields_async, reason = "this future is freed before that one is awaited")]
     let reading = Box::pin(async move {
         let checkpoint = &arrived.checkpoint;
-        let at_limit = AtLimit::when(admission.views().any(|view| checkpoint.blocks(Some(&view.policy))));
+        let at_limit = AtLimit::when(admission.may_refuse(checkpoint));
         match checkpoint.read_request(&mut request, subjects(admission.views()), at_limit).await {
             Ok(body) => {
                 admission.waits_for_body(&arrived.checked.state, &HttpMessage::call(&request, body.as_ref()));
@@ -117,13 +116,18 @@ impl Arrived {
             return;
         }
         if state.context != Context::Known {
-            if !admission.was_counted && checkpoint.policies_without_execution(state).next().is_some() {
+            if !admission.was_counted && checkpoint.subject.policies_without_execution(state).next().is_some()
+            {
                 state.context = Context::LostWithOrphan;
                 checkpoint.count_orphan(state);
             }
         } else if came_without_state && !checkpoint.monitor.settings.edge {
             // Clients from outside the mesh have no context to lose, and may call whatever starts an execution.
-            if !checkpoint.policies_without_execution(state).any(|view| view.get().can_start_at(view.label)) {
+            if !checkpoint
+                .subject
+                .policies_without_execution(state)
+                .any(|view| view.get().can_start_at(view.label))
+            {
                 checkpoint.count_orphan(state);
             }
         }
@@ -140,8 +144,7 @@ impl Arrived {
         let (checkpoint, monitor) = (&self.checkpoint, &self.checkpoint.monitor);
         let will_hold = !self.checked.state.executions.is_empty() || admission.starts_execution();
         let is_full = will_hold && monitor.metrics.held_requests.get() >= monitor.settings.max_held as i64;
-        let blocks = |view: &crate::judge::PolicyView| checkpoint.blocks(Some(&view.policy));
-        if is_full && (self.checked.may_refuse(checkpoint) || admission.views().any(blocks)) {
+        if is_full && (self.checked.may_refuse(checkpoint) || admission.may_refuse(checkpoint)) {
             monitor.metrics.refused(Limit::HeldRequests);
             let failure = Failure::Overloaded("--max-held");
             return Box::pin(ready(self.turn_away(None, &failure).deliver_failure(failure)));
@@ -170,12 +173,7 @@ impl Arrived {
     ) -> Pending {
         let Arrived { checkpoint, mut checked, mut requester, ids } = self;
         let monitor = &checkpoint.monitor;
-        if checked.may_need_body() {
-            requester.conditions = Conditions::take(&mut request);
-        }
-        if checked.checks_reply_messages() {
-            messages::ask_for_plain_reply(request.headers_mut());
-        }
+        requester.conditions = ask_for_checkable_reply(&checked, &mut request);
         let uploads = std::mem::take(&mut checked.uploads);
         requester.asks_for_head = request.method() == Method::HEAD;
         let held = Held::new(Served::new(checked), &checkpoint);

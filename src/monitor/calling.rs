@@ -8,20 +8,19 @@ use policy_lang::Reason;
 use scopeguard::{ScopeGuard, guard};
 
 use super::checkpoint::Checkpoint;
-use super::conditional::Conditions;
+use super::conditional::{Conditions, ask_for_checkable_reply};
 use super::context::Origin;
 use super::destination::ByName;
 use super::held::{Held, Waiter};
 use super::judged::{Judged, WayBack};
 use super::orphans::Suspect;
 use super::reading::{AtLimit, HttpMessage, Parsed, subjects};
+use super::recognition;
 use super::returning::{Responded, Returning};
 use super::span::{RecordedReturn, Span};
-use super::{messages, recognition};
 use crate::catalog::Catalog;
 use crate::judge::{
-    Admission, CallId, Callee, Checked, Concluded, Context, FailedReturn, Message, Reporter, Served, State,
-    enforce,
+    Admission, CallId, Callee, Checked, Concluded, Context, FailedReturn, Message, Served, State, enforce,
 };
 use crate::net::{Body, Failure, Onward, Peer, Pending, authority_of};
 use crate::wire::seal::{self, Recipient};
@@ -83,8 +82,8 @@ pub fn call(
     }) else {
         return Box::pin(ready(Err(Failure::Client)));
     };
-    let is_suspect = parent.read(|served| served.request.state.context != Context::Known)
-        && matches!(context.origin, Origin::Lost);
+    let is_suspect = matches!(context.origin, Origin::Lost)
+        && parent.read(|served| served.request.state.context != Context::Known);
     let suspect = is_suspect.then(|| Suspect::new(checkpoint.monitor.clone(), waiter()));
     let call = Call {
         suspect,
@@ -172,14 +171,15 @@ fn note_orphan(checkpoint: &Checkpoint, state: &mut State, origin: &Origin) {
     let is_background = checkpoint.subject.found.is_none()
         && matches!(origin, Origin::Lost)
         && checkpoint.monitor.metrics.held_requests.get() == 0;
-    if has_context || is_background || checkpoint.policies_without_execution(state).next().is_none() {
+    if has_context || is_background || checkpoint.subject.policies_without_execution(state).next().is_none() {
         return;
     }
     checkpoint.count_orphan(state);
     if state.context != Context::Known {
         state.context = Context::LostWithOrphan;
     } else if matches!(origin, Origin::Lost) {
-        let policies = checkpoint.policies_without_execution(state).map(|view| Some(view.policy.name_hash()));
+        let policies =
+            checkpoint.subject.policies_without_execution(state).map(|view| Some(view.policy.name_hash()));
         checkpoint.monitor.orphans.note(policies);
     }
 }
@@ -189,7 +189,7 @@ type Way = (ByName, Arc<dyn Onward>);
 impl Calling {
     async fn read_and_admit(self, mut request: Request<Body>, mut admission: Admission, way: Way) -> Pending {
         let checkpoint = &self.0.checkpoint;
-        let at_limit = AtLimit::when(admission.views().any(|view| checkpoint.blocks(Some(&view.policy))));
+        let at_limit = AtLimit::when(admission.may_refuse(checkpoint));
         match checkpoint.read_request(&mut request, subjects(admission.views()), at_limit).await {
             Ok(body) => {
                 let message = HttpMessage::call(&request, body.as_ref());
@@ -219,12 +219,7 @@ impl Calling {
                 if served.request.state.recording.is_some() { served.beside(*id) } else { Vec::new() };
             served.check_call(*id, |checked| {
                 *span = checkpoint.check_call(checked, admission, (&mut request, body), beside);
-                if checked.may_need_body() {
-                    *conditions = Conditions::take(&mut request);
-                }
-                if checked.checks_reply_messages() {
-                    messages::ask_for_plain_reply(request.headers_mut());
-                }
+                *conditions = ask_for_checkable_reply(checked, &mut request);
                 uploads = std::mem::take(&mut checked.uploads);
                 checked.refusal.is_some()
             })

@@ -4,12 +4,32 @@
 //! to check. So the service is asked for the whole reply. Once that has passed, the client gets what it asked for.
 
 use http::header::{
-    CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE,
-    LAST_MODIFIED, RANGE, TRANSFER_ENCODING,
+    ACCEPT_ENCODING, CONTENT_ENCODING, CONTENT_LENGTH, CONTENT_TYPE, ETAG, IF_MODIFIED_SINCE, IF_NONE_MATCH,
+    IF_RANGE, LAST_MODIFIED, RANGE, TRANSFER_ENCODING,
 };
-use http::{HeaderValue, Method, Request, Response, StatusCode};
+use http::{HeaderName, HeaderValue, Method, Request, Response, StatusCode};
 
+use crate::judge::Checked;
 use crate::net::Body;
+use crate::net::answer::is_grpc;
+
+/// The headers with which a client asks for less than a whole reply.
+static PARTIAL: [HeaderName; 4] = [IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_RANGE, RANGE];
+
+/// Changes `request` so that its reply will have all that the policies in `checked` read.
+pub fn ask_for_checkable_reply(checked: &Checked, request: &mut Request<Body>) -> Option<Box<Conditions>> {
+    let conditions = if checked.may_need_body() { Conditions::take(request) } else { None };
+    // A stream can be cut into messages only if it is whole, and not compressed.
+    if checked.checks_reply_messages() {
+        let headers = request.headers_mut();
+        headers.retain(|name, _| !PARTIAL.contains(name));
+        // gRPC compresses each message by itself.
+        if !is_grpc(headers) {
+            headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        }
+    }
+    conditions
+}
 
 /// What was taken out of a request.
 pub struct Conditions {
@@ -19,11 +39,10 @@ pub struct Conditions {
 
 impl Conditions {
     /// `None` when the request asks for a whole reply anyway. The connection drops the body for a `HEAD`.
-    pub fn take(request: &mut Request<Body>) -> Option<Box<Conditions>> {
-        let names = [IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_RANGE, RANGE];
+    fn take(request: &mut Request<Body>) -> Option<Box<Conditions>> {
         let is_partial = match *request.method() {
             Method::HEAD => true,
-            Method::GET => request.headers().keys().any(|name| names.contains(name)),
+            Method::GET => request.headers().keys().any(|name| PARTIAL.contains(name)),
             _ => false,
         };
         if !is_partial {
@@ -33,7 +52,7 @@ impl Conditions {
         let headers = request.headers_mut();
         let known_tags = headers.get_all(IF_NONE_MATCH).iter().cloned().collect();
         let known_date = headers.get(IF_MODIFIED_SINCE).cloned();
-        headers.retain(|name, _| !names.contains(name));
+        headers.retain(|name, _| !PARTIAL.contains(name));
         Some(Box::new(Conditions { known_tags, known_date }))
     }
 

@@ -6,8 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::header::{ACCEPT_ENCODING, IF_MODIFIED_SINCE, IF_NONE_MATCH, IF_RANGE, RANGE};
-use http::{HeaderMap, HeaderValue, Request, Response, response};
+use http::{HeaderMap, Request, Response, response};
 use hyper::body::{Body as HttpBody, Frame};
 use policy_lang::{Content, Fault, Recognised, Side};
 
@@ -19,22 +18,11 @@ use super::returning::Returning;
 use crate::catalog::Rules;
 use crate::extract::messages::{Payload, Splitter};
 use crate::judge::{CallId, Checked, Elements, Reporter, Upload};
-use crate::net::answer::is_grpc;
-use crate::net::body::Polled;
+use crate::net::body::{Piece, Polled};
 use crate::net::{Body, Failure};
 
 /// Whose state a message is judged against: a request's, or that of one of its calls.
 pub type Owner = (Arc<Held>, Option<CallId>);
-
-/// Asks the service for a reply that can be cut into messages: all of it, and not compressed.
-pub fn ask_for_plain_reply(headers: &mut HeaderMap) {
-    let partial = [IF_NONE_MATCH, IF_MODIFIED_SINCE, IF_RANGE, RANGE];
-    headers.retain(|name, _| !partial.contains(name));
-    // gRPC compresses each message by itself.
-    if !is_grpc(headers) {
-        headers.insert(ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-    }
-}
 
 impl Checkpoint {
     /// Gives `judge` the elements of one message. It is parsed once for the declarations that are in force.
@@ -166,16 +154,10 @@ impl HttpBody for FlowingReply {
     fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Polled {
         let this = &mut *self;
         if this.calling.is_some() {
-            match ready!(Pin::new(&mut this.body).poll_frame(cx)).map(|frame| frame.map(Frame::into_data)) {
-                Some(Ok(Ok(data))) if !this.body.is_end_stream() => {
-                    return Poll::Ready(Some(Ok(Frame::data(data))));
-                }
-                Some(Ok(Ok(last))) => this.end(last, HeaderMap::new())?,
-                Some(Ok(Err(trailers))) => {
-                    this.end(Bytes::new(), trailers.into_trailers().unwrap_or_default())?
-                }
-                None => this.end(Bytes::new(), HeaderMap::new())?,
-                Some(Err(failure)) => {
+            match ready!(this.body.poll_piece(cx)) {
+                Ok(Piece::More(data)) => return Poll::Ready(Some(Ok(Frame::data(data)))),
+                Ok(Piece::Last(last, trailers)) => this.end(last, trailers)?,
+                Err(failure) => {
                     drop(this.calling.take().map(|calling| calling.fail(&failure)));
                     return Poll::Ready(Some(Err(failure)));
                 }

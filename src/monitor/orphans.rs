@@ -15,7 +15,7 @@ use super::Monitor;
 use super::checkpoint::Checkpoint;
 use super::held::{MAX_ASKED, Waiter};
 use crate::catalog::NameHash;
-use crate::judge::{PolicyView, State};
+use crate::judge::State;
 use crate::wire::RequestId;
 
 #[derive(Default)]
@@ -96,18 +96,11 @@ impl Orphans {
 }
 
 impl Checkpoint {
-    /// The policies that see the request, and have no execution in `state`.
-    pub fn policies_without_execution(&self, state: &State) -> impl Iterator<Item = PolicyView> {
-        let watching = self.subject.rules.watching(self.subject.found);
-        let outside = watching.filter(|policy| !state.foreign && !state.has_policy(policy.name_hash()));
-        outside.filter_map(|policy| PolicyView::new(policy, self.subject.found))
-    }
-
     /// Counts a request that has no context, unless all it does is start executions.
     #[cold]
     pub fn count_orphan(&self, state: &State) {
         let is_inner =
-            self.policies_without_execution(state).any(|view| !view.get().can_start_at(view.label));
+            self.subject.policies_without_execution(state).any(|view| !view.get().can_start_at(view.label));
         if let Some(orphans) =
             self.subject.rules.api(self.subject.found).orphans.as_ref().filter(|_| is_inner)
         {

@@ -13,7 +13,7 @@ use hyper::body::{Body as HttpBody, Frame};
 use super::reading::{HttpMessage, Parsed};
 use super::returning::Returning;
 use super::serving::Serving;
-use crate::net::body::Polled;
+use crate::net::body::{Piece, Polled};
 use crate::net::{Body, Failure};
 
 struct Streaming {
@@ -66,16 +66,10 @@ impl HttpBody for Streaming {
             let _ = this.end(Bytes::new(), HeaderMap::new());
             return Poll::Ready(Some(Err(Failure::Blocked)));
         }
-        match ready!(Pin::new(&mut this.body).poll_frame(cx)).map(|frame| frame.map(Frame::into_data)) {
-            Some(Ok(Ok(data))) if !this.body.is_end_stream() => {
-                return Poll::Ready(Some(Ok(Frame::data(data))));
-            }
-            Some(Ok(Ok(last))) => this.end(last, HeaderMap::new())?,
-            Some(Ok(Err(trailers))) => {
-                this.end(Bytes::new(), trailers.into_trailers().unwrap_or_default())?
-            }
-            None => this.end(Bytes::new(), HeaderMap::new())?,
-            Some(Err(failure)) => {
+        match ready!(this.body.poll_piece(cx)) {
+            Ok(Piece::More(data)) => return Poll::Ready(Some(Ok(Frame::data(data)))),
+            Ok(Piece::Last(last, trailers)) => this.end(last, trailers)?,
+            Err(failure) => {
                 if let Some(serving) = this.serving.take() {
                     serving.break_off(&HttpMessage::ret(&this.head, this.parsed.as_ref()));
                 }

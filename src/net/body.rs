@@ -11,6 +11,13 @@ use super::Failure;
 
 pub type Polled = Poll<Option<Result<Frame<Bytes>, Failure>>>;
 
+/// What comes next of a body, for a reader that has to act before the last bytes go on.
+pub enum Piece {
+    More(Bytes),
+    /// The last bytes and the trailers. Either may be empty.
+    Last(Bytes, HeaderMap),
+}
+
 /// Bytes that were read ahead, then the rest. The common cases need no allocation.
 #[derive(Default)]
 pub struct Body {
@@ -118,6 +125,16 @@ impl Body {
         Body::boxed(http_body_util::BodyExt::map_err(self, move |failure| {
             let _kept = &guard;
             failure
+        }))
+    }
+
+    pub fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Result<Piece, Failure>> {
+        let frame = ready!(Pin::new(&mut *self).poll_frame(cx)).transpose()?;
+        Poll::Ready(Ok(match frame.map(Frame::into_data) {
+            Some(Ok(data)) if !self.is_end_stream() => Piece::More(data),
+            Some(Ok(last)) => Piece::Last(last, HeaderMap::new()),
+            Some(Err(trailers)) => Piece::Last(Bytes::new(), trailers.into_trailers().unwrap_or_default()),
+            None => Piece::Last(Bytes::new(), HeaderMap::new()),
         }))
     }
 
