@@ -38,9 +38,10 @@ impl ListPath {
             Err(Stop::Malformed) => None,
             Err(Stop::TooLarge) => Some(Content::Unreadable),
             Ok(()) if walk.scanner.peek().is_some() => None,
-            Ok(()) => Some(Content::from(walk.found))
-                .filter(|list| !walk.is_absent || list.is_unreadable())
-                .or(Some(Content::Absent)),
+            Ok(()) => {
+                let list = Content::from(walk.found);
+                Some(if walk.is_absent && !list.is_unreadable() { Content::Absent } else { list })
+            }
         }
     }
 }

@@ -5,7 +5,6 @@
 
 use foldhash::HashSet;
 
-use super::checks::Registers;
 use super::store::Register;
 use super::{Evidence, Fault, Policy, Reason, Run, Slots};
 use crate::machine::expression::NameUse;
@@ -17,9 +16,19 @@ impl Policy {
         &self.transducer.effects[edge.output as usize]
     }
 
+    pub(super) fn depth_at(&self, state: u32) -> u8 {
+        self.transducer.states[state as usize].scopes.depth
+    }
+
+    /// The states that `event` leads to from any of `states`.
+    pub(super) fn states_after(&self, states: &HashSet<u32>, event: &Evidence) -> HashSet<u32> {
+        let letter = self.letters.find(event.label(), |slot| event.observation.class(slot));
+        states.iter().filter_map(|&state| Some(self.transducer.table.get(state, letter)?.to)).collect()
+    }
+
     /// Each state that may follow `start`, with how many of its registers are still the same ones there.
     pub(super) fn reachable(&self, start: u32) -> Vec<(u32, u8)> {
-        let start = (start, self.transducer.states[start as usize].scopes.depth);
+        let start = (start, self.depth_at(start));
         let (mut seen, mut waiting, mut found) = (HashSet::from_iter([start]), vec![start], Vec::new());
         while let Some((state, kept)) = waiting.pop() {
             found.push((state, kept));
@@ -39,15 +48,14 @@ impl Run {
     /// Whether `stretches` could come in this order with any events before and between them, names aside.
     pub fn could_follow<'e>(&self, policy: &Policy, stretches: impl Iterator<Item = &'e [Evidence]>) -> bool {
         let table = &policy.transducer.table;
-        let mut states = HashSet::from_iter([self.position().0]);
+        let mut states = HashSet::from_iter([self.transducer]);
         for stretch in stretches {
             let mut waiting = Vec::from_iter(states.iter().copied());
             while let Some(state) = waiting.pop() {
                 waiting.extend(table.row(state).iter().map(|edge| edge.to).filter(|&to| states.insert(to)));
             }
             for event in stretch {
-                let letter = policy.letters.find(event.label(), |slot| event.observation.class(slot));
-                states = states.iter().filter_map(|&state| Some(table.get(state, letter)?.to)).collect();
+                states = policy.states_after(&states, event);
             }
         }
         !states.is_empty()
@@ -127,7 +135,7 @@ impl Run {
         let checks =
             policy.checked.checks_of(effect.checks).iter().take_while(|check| check.addition().is_none());
         checks.filter(|check| check.slots() & skipped.0 == 0).find_map(|check| {
-            let (failure, slot) = check.decide(event, Registers(&registers)).err()?;
+            let (failure, slot) = check.decide(event, &registers).err()?;
             let is_known = check.registers().all(|register| register < kept.min(effect.keep));
             (is_known || failure.is_violation()).then(|| (failure.reason(), slot))
         })

@@ -32,18 +32,15 @@ impl Failure {
     }
 }
 
-/// The registers that a check may rely on. When looking ahead, some are not known yet.
-#[derive(Clone, Copy)]
-pub(super) struct Registers<'s>(pub &'s [Register]);
-
 impl Check {
     /// Whether `event` is a failed return that this check excuses for what it lacks.
     pub(super) fn excuses(&self, event: &Evidence) -> bool {
         self.is_lenient && !event.is_ok()
     }
 
-    /// Fails with the slot to blame. A comparison with a register that has no value holds.
-    pub(super) fn decide(&self, event: &Evidence, registers: Registers) -> Result<(), (Failure, u8)> {
+    /// Fails with the slot to blame. A comparison with a register that has no value holds, since some
+    /// `registers` are not known yet when looking ahead.
+    pub(super) fn decide(&self, event: &Evidence, registers: &[Register]) -> Result<(), (Failure, u8)> {
         let is_excused = self.excuses(event);
         if is_excused && self.alternatives.iter().all(|one| event.lacks(one.slot())) {
             return Ok(());
@@ -62,7 +59,7 @@ impl Check {
     /// Decides it, and then adds to its set if it is an `into`.
     pub(super) fn apply(&self, event: &Evidence, store: &mut Store) -> Result<(), (Failure, u8)> {
         let Some(NameUse { slot, register, .. }) = self.addition() else {
-            return self.decide(event, Registers(&store.registers));
+            return self.decide(event, &store.registers);
         };
         let Some(register) = store.registers.get_mut(usize::from(register)).filter(|_| !self.excuses(event))
         else {
@@ -75,7 +72,7 @@ impl Check {
 
 impl Alternative {
     /// With `is_excused`, the absent elements of a list are passed over.
-    fn decide(&self, event: &Evidence, registers: Registers, is_excused: bool) -> Result<(), Failure> {
+    fn decide(&self, event: &Evidence, registers: &[Register], is_excused: bool) -> Result<(), Failure> {
         let (quantifier, relation, name) = match self {
             Alternative::Named { quantifier, relation, name } => (*quantifier, *relation, *name),
             Alternative::Constant(test) => {
@@ -90,7 +87,7 @@ impl Alternative {
                 };
             }
         };
-        let register = registers.0.get(usize::from(name.register));
+        let register = registers.get(usize::from(name.register));
         let Some(register) = register.filter(|register| relation.is_on_set() || register.value.is_some())
         else {
             return Ok(());

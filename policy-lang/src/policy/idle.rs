@@ -21,7 +21,7 @@ impl Policy {
         }
         let mut states: HashSet<u32> = (0..self.transducer.table.states() as u32).collect();
         for event in earlier {
-            states = states.iter().filter_map(|&state| Some(self.edge_for(state, event)?.to)).collect();
+            states = self.states_after(&states, event);
         }
         let mut loops = states.iter().map(|&state| self.loop_from(state, call));
         let Some(Some(effects)) = loops.next() else { return false };
@@ -44,10 +44,6 @@ impl Policy {
             state = edge.to;
         }
         (state == start).then_some(effects)
-    }
-
-    fn depth_at(&self, state: u32) -> u8 {
-        self.transducer.states[state as usize].scopes.depth
     }
 
     /// Whether no earlier call can make the conditions of `effect` fail, once they have held.

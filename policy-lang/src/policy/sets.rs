@@ -78,13 +78,13 @@ impl Run {
         call: &Evidence,
         in_flight: impl Iterator<Item = &'a Additions>,
     ) -> Result<Option<Additions>, Fault> {
-        if !policy.has_sets() || self.position().2 {
+        if !policy.has_sets() || self.aborted {
             return self.take(policy, call).map(|()| None);
         }
         let effect = self.advance(policy, call, &Vec::from_iter(in_flight), None)?;
         let additions = policy.checked.checks_of(effect.checks).iter().filter_map(|check| check.addition());
         let sets: Vec<_> = additions.map(|into| (into.register, call.members(into.slot).collect())).collect();
-        Ok((!sets.is_empty()).then(|| Additions { state: self.position().0, kept: effect.keep, sets }))
+        Ok((!sets.is_empty()).then_some(Additions { state: self.transducer, kept: effect.keep, sets }))
     }
 
     /// How many values the largest set has here.

@@ -4,7 +4,6 @@
 //! as no further message could mend it, and forgets each element that has passed for good, so `all` and `no`
 //! take constant memory. Only `some`, `or` and `into` make it keep the different values that it has seen.
 
-use super::checks::Registers;
 use super::evidence::Gathered;
 use super::sets::Additions;
 use super::{Digest, Evidence, Fault, Policy, Reason, Run, Runs, Slots};
@@ -211,7 +210,7 @@ impl Tally {
     }
 
     fn note_additions(&mut self, policy: &Policy, run: &Run, message: &Evidence) {
-        let (state, flowing) = (run.position().0, policy.flowing(message.label()));
+        let (state, flowing) = (run.transducer, policy.flowing(message.label()));
         let letters = self.letters(policy, &[(state, 0)]);
         let Some(edge) = letters.iter().find_map(|&letter| policy.transducer.table.get(state, letter)) else {
             return;
@@ -260,11 +259,10 @@ impl Tally {
 
     /// The states in which the event may be taken.
     fn states(&self, policy: &Policy, start: u32) -> Vec<(u32, u8)> {
-        let mut states = policy.reachable(start);
-        if self.head.label().side() == Side::Call {
-            states.truncate(1);
+        match self.head.label().side() {
+            Side::Call => vec![(start, policy.depth_at(start))],
+            Side::Ret => policy.reachable(start),
         }
-        states
     }
 
     /// The letters that the event can still get.
@@ -320,9 +318,7 @@ fn follow(
             }
         });
         if is_known && check.is_about_every_element() {
-            check
-                .decide(message, Registers(&registers))
-                .map_err(|(failure, slot)| (failure.reason(), slot))?;
+            check.decide(message, &registers).map_err(|(failure, slot)| (failure.reason(), slot))?;
         } else {
             undecided |= check.slots();
         }
