@@ -78,6 +78,7 @@ impl Rules {
             let is_inner =
                 watchers.any(|p| p.label(Side::Call, api).is_some_and(|label| !p.can_start_at(label)));
             if api.is_some_and(|api| program.apis().has_host(api)) {
+                // Creates the series at 0, so that `increase()` sees the first mismatch.
                 metrics.host_mismatches(name, Direction::Ingress);
             }
             let reader =

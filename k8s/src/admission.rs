@@ -16,7 +16,7 @@ const API_VERSION: &str = "admission.k8s.io/v1";
 pub struct Reviewed {
     /// The AdmissionReview to send back.
     pub answer: Value,
-    /// `injected`, `skipped` or `refused`.
+    /// `injected`, `skipped` or `refused`, and for a `Policy` also `accepted`.
     pub result: &'static str,
     /// The namespace and name, for a log line.
     pub pod: String,
@@ -48,7 +48,7 @@ impl<'r> Request<'r> {
         Ok(Request(request))
     }
 
-    /// A Pod that a controller makes does not have its namespace in it yet.
+    /// From the request, since a Pod that a ReplicaSet or Job makes has no `metadata.namespace` yet.
     pub fn namespace(&self) -> &'r str {
         self.0["namespace"].as_str().unwrap_or_default()
     }

@@ -20,7 +20,8 @@ pub struct FieldReader {
     plans: Vec<Plan>,
     /// The paths of all JSON fields that are one value.
     json: json::Paths,
-    /// It reads the field after a `where`, which says nothing about the requests in a batch.
+    /// Set for the field after a `where`. A JSON array may be a batch of requests for different APIs, so it makes
+    /// the field unreadable.
     refuses_batches: bool,
 }
 

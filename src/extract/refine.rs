@@ -22,7 +22,7 @@ enum Step {
     Json(JsonRead),
     Form(Selection, String),
     Claim(Claim),
-    /// The compiler is newer than this code.
+    /// A refinement that this code does not know, or a claim whose issuer has no verifier. The value is unreadable.
     Unknown,
 }
 

@@ -147,7 +147,8 @@ impl Entry {
     }
 }
 
-/// What stands before each column. The API and the verdict follow Envoy's own.
+/// What stands before each column of the text format, in the order of the keys in [`Entry::columns`]. The API and
+/// the verdict come after Envoy's own columns. The last key, `direction`, has no entry, so only JSON shows it.
 const LAYOUT: [&str; 17] = [
     "[", "] \"", " ", " ", "\" ", " ", " ", " ", " ", " ", " \"", "\" \"", "\" \"", "\" \"", "\" \"",
     "\" \"", "\" \"",

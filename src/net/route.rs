@@ -12,7 +12,8 @@ use super::hosts::{Address, HostPattern, HostRoute};
 use super::stream::Stream;
 use super::{Close, Failure};
 
-/// Onward connections that one client connection keeps. Past it, the one used longest ago is closed.
+/// Onward connections that one client connection keeps. Past it, HTTP/1 closes the one used longest ago,
+/// and HTTP/2 the oldest.
 pub(super) const MAX_DESTINATIONS: usize = 256;
 
 /// What the flags say about destinations.

@@ -1,6 +1,6 @@
 {{/*
-`helm upgrade --reuse-values` takes the defaults of the old chart, and not of this one. So every value that 0.1 did not
-have is read with `dig`, which repeats its default.
+`helm upgrade --reuse-values` takes the defaults of the old chart, and not of this one. So a value that 0.1 did not
+have may be missing, and is read with a fallback, usually by `dig`.
 */}}
 
 {{- define "safenom.webhook" -}}

@@ -6,7 +6,8 @@ metadata: {{- include "safenom.metadata" . | nindent 2 }}
 spec:
   selector: {{- include "safenom.selector" . | nindent 4 }}
   ports:
-    # Only a number also leads to replicas of 0.1. They go on injecting while they are replaced, but cannot validate.
+    # Replicas of 0.1 have no port named `controller`. During the upgrade, 443 goes by number, so that they go on
+    # injecting. 444 goes by name, since they cannot validate.
     - {name: https, port: 443, targetPort: {{ include "safenom.isHandover" . | empty | ternary "controller" $port }}}
     - {name: validate, port: 444, targetPort: controller}
 ---

@@ -159,7 +159,8 @@ impl Controller {
                 || config.namespaces.contains(name)
                 || with_pods.contains(name.as_str());
             let mut copies = Vec::new();
-            // Its own copy of keys that the user brought keeps them in force if the user stops bringing them.
+            // Keys that the user brings are copied to the controller's own namespace too. If the user stops bringing
+            // them, that copy becomes the source, so the mesh keeps its key.
             if !is_home || self.options.keys_from.is_some() {
                 copies.push((SECRET, KEYS, self.view.key_secrets.get(name, KEYS), &keys));
             }

@@ -20,7 +20,7 @@ pub(super) struct Networks {
     pub outside_is_off: Option<String>,
 }
 
-/// As `--outside public` has it, with the range for carriers' NAT.
+/// The private ranges that clusters take Pod addresses from, among them the one for carriers' NAT.
 fn is_private(address: &IpAddr) -> bool {
     match address {
         IpAddr::V4(address) => address.is_private() || matches!(address.octets(), [100, 64..128, ..]),
