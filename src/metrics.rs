@@ -64,9 +64,13 @@ pub struct Verdicts {
 
 impl Verdicts {
     pub fn count(&self, verdict: Verdict) {
-        self.by_verdict.get(verdict.index()).into_iter().for_each(IntCounter::inc);
-        if let Verdict::Unverifiable(cause) = verdict {
-            self.by_cause.get(cause as usize).into_iter().for_each(IntCounter::inc);
+        if let Some(counter) = self.by_verdict.get(verdict.index()) {
+            counter.inc();
+        }
+        if let Verdict::Unverifiable(cause) = verdict
+            && let Some(counter) = self.by_cause.get(cause as usize)
+        {
+            counter.inc();
         }
     }
 }

@@ -171,7 +171,7 @@ fn remove_twins(headers: &mut HeaderMap, carriers: &[Carrier]) {
         let is_carrier =
             ["uber-trace-id", "jaeger-baggage", "jaeger-debug-id", "x-request-id", "sentry-trace"]
                 .contains(&&*plain);
-        !is_carrier && plain != "uberctx-safenom" && !name.as_str().starts_with("uberctx_")
+        !is_carrier && !name.as_str().starts_with("uberctx_")
     });
 }
 

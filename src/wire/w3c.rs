@@ -103,10 +103,11 @@ fn is_baggage(key: &[u8], rest: &[u8]) -> bool {
             && decodes(value)
     };
     let mut parts = rest.split(|&byte| byte == b';');
+    // Datadog drops all baggage when one value is empty.
+    let has_value = parts.next().is_some_and(|value| is_value(value) && !value.trim_ascii().is_empty());
     key.len() + rest.len() < MAX_BAGGAGE_MEMBER
         && is_key(key)
-        // Datadog drops all baggage when one value is empty.
-&& parts.next().is_some_and(|value| is_value(value) && !value.trim_ascii().is_empty())
+        && has_value
         && parts.all(|property| {
             split(property).map_or(is_key(property), |(key, value)| is_key(key) && is_value(value))
         })

@@ -45,11 +45,10 @@ impl Pair {
         } else {
             result
         };
-        let asked = Asked { persists: asked.persists && !is_malformed, ..asked };
         visit.answered(&result, self.service.lock().exchange.destination);
         let keeps_connection = |failure| matches!(failure, &(Failure::Refused(..) | Failure::Overloaded(_)));
-        let asked =
-            Asked { persists: asked.persists && failure_of(&result).is_none_or(keeps_connection), ..asked };
+        let persists = asked.persists && !is_malformed && failure_of(&result).is_none_or(keeps_connection);
+        let asked = Asked { persists, ..asked };
         let outgoing = match result {
             Ok(response) => Ok(self.outgoing(response, asked)),
             // Clients send a request again if a kept connection closes on it, but not after a 502.

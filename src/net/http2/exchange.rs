@@ -241,6 +241,13 @@ impl Exchange {
         Ok(response)
     }
 
+    fn forward(self: Arc<Self>, link: Arc<Link>, request: Request<Body>) -> Pending {
+        match self.send_on(link, request) {
+            Ok(response) => Box::pin(self.receive(response)),
+            Err(failure) => Box::pin(std::future::ready(Err(failure))),
+        }
+    }
+
     async fn receive(self: Arc<Self>, mut response: ResponseFuture) -> Result<Response<Body>, Failure> {
         let received = poll_fn(|cx| {
             while let Some(mut interim) = ready!(response.poll_informational(cx)).transpose()? {
@@ -285,23 +292,20 @@ fn add_authority(head: &mut http::request::Parts, address: &Address) {
 impl Onward for Exchange {
     fn send(self: Arc<Self>, request: Request<Body>) -> Pending {
         let route = &self.pair.session.route;
-        let ready = route.sole_target().and_then(|target| self.pair.open_link(target));
-        let link = match ready.ok_or_else(|| route.target(authority_of(&request))) {
-            Ok(link) => Ok(link),
-            Err(Ok(target)) => self.pair.open_link(&target).ok_or(target),
-            Err(Err(failure)) => return Box::pin(std::future::ready(Err(failure))),
-        };
-        match link {
-            Ok(link) => match self.send_on(link, request) {
-                Ok(response) => Box::pin(self.receive(response)),
-                Err(failure) => Box::pin(std::future::ready(Err(failure))),
-            },
-            Err(target) => Box::pin(async move {
-                let link = Box::pin(self.pair.link(&target)).await?;
-                let response = self.send_on(link, request)?;
-                self.receive(response).await
-            }),
+        if let Some(link) = route.sole_target().and_then(|target| self.pair.open_link(target)) {
+            return self.forward(link, request);
         }
+        let target = match route.target(authority_of(&request)) {
+            Ok(target) => target,
+            Err(failure) => return Box::pin(std::future::ready(Err(failure))),
+        };
+        if let Some(link) = self.pair.open_link(&target) {
+            return self.forward(link, request);
+        }
+        Box::pin(async move {
+            let link = Box::pin(self.pair.link(&target)).await?;
+            self.forward(link, request).await
+        })
     }
 
     fn locate(self: Arc<Self>, authority: &str) -> Attempt<IpAddr> {

@@ -41,15 +41,23 @@ pub fn write(state: &State, recipient: Recipient, out: &mut Vec<u8>, store: &mut
             (ORPHAN, state.context == Context::LostWithOrphan),
         ]),
     );
-    state.counted.iter().for_each(|api| out.extend_from_slice(&api.0));
+    if let Some(api) = state.counted {
+        out.extend_from_slice(&api.0);
+    }
     if !state.strays.is_empty() {
         put(out, state.strays.len() as u64);
         out.extend(state.strays.iter().flat_map(|policy| policy.0));
     }
     put(out, count);
-    entries().for_each(|entry| write_entry(&entry, recipient, out, store));
-    state.blame.iter().for_each(|blame| write_blame(blame, &state.executions, out));
-    state.recording.iter().for_each(|place| write_place(place, store));
+    for entry in entries() {
+        write_entry(&entry, recipient, out, store);
+    }
+    if let Some(blame) = &state.blame {
+        write_blame(blame, &state.executions, out);
+    }
+    if let Some(place) = &state.recording {
+        write_place(place, store);
+    }
     // Their length comes last, so that a reader has them at hand before it reads the executions.
     if !extras.is_empty() {
         store.extend_from_slice(&extras);
