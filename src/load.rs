@@ -8,6 +8,7 @@ use anyhow::{Context, bail};
 use foldhash::HashSet;
 use policy_lang::text::{decode, printable};
 use policy_lang::{Files, Program, Source, limits};
+use safenom_k8s::delivery::is_policy_file;
 
 /// Files and folders that one search for policies looks at.
 const MAX_ENTRIES: usize = 100_000;
@@ -41,7 +42,7 @@ pub fn policy_files(paths: &[PathBuf]) -> anyhow::Result<Vec<PathBuf>> {
         let (mut waiting, mut holds_policy) = (vec![path.clone()], false);
         while let Some(next) = waiting.pop() {
             let is_folder = next.is_dir();
-            let is_policy = !is_folder && (next == *path || has_extension(&next));
+            let is_policy = !is_folder && (next == *path || is_policy_file(&next));
             holds_policy |= is_policy;
             // A folder that was seen before may be all that `path` holds.
             if !seen.insert(next.canonicalize().unwrap_or_else(|_| next.clone())) {
@@ -62,17 +63,13 @@ pub fn policy_files(paths: &[PathBuf]) -> anyhow::Result<Vec<PathBuf>> {
     Ok(files)
 }
 
-fn has_extension(path: &Path) -> bool {
-    path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("snom"))
-}
-
 /// In falling order. Hidden entries are left out: a ConfigMap keeps second copies in them.
 fn entries(folder: &Path) -> io::Result<Vec<PathBuf>> {
     let mut found = Vec::new();
     for entry in std::fs::read_dir(folder)? {
         let (name, path) = entry.map(|entry| (entry.file_name(), entry.path()))?;
         let is_hidden = name.as_encoded_bytes().starts_with(b".") || name == "node_modules";
-        found.extend((!is_hidden && (has_extension(&path) || path.is_dir())).then_some(path));
+        found.extend((!is_hidden && (is_policy_file(&path) || path.is_dir())).then_some(path));
     }
     found.sort_by(|a, b| b.cmp(a));
     Ok(found)

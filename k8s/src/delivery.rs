@@ -21,7 +21,7 @@ pub const SETTINGS_FILE: &str = "safenom.settings";
 const MAX_UNPACKED: usize = 16 << 20;
 
 /// Policy files with all that they import, by relative path. A ConfigMap has no folders, so they travel as one file.
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default, rename_all = "camelCase")]
 #[non_exhaustive]
 pub struct Bundle {
@@ -60,8 +60,9 @@ impl Bundle {
     }
 }
 
-pub(crate) fn is_policy_file(path: &str) -> bool {
-    Path::new(path).extension().is_some_and(|extension| extension.eq_ignore_ascii_case("snom"))
+/// Whether its name makes a file a policy, in a bundle and in a folder.
+pub fn is_policy_file(path: impl AsRef<Path>) -> bool {
+    path.as_ref().extension().is_some_and(|extension| extension.eq_ignore_ascii_case("snom"))
 }
 
 impl policy_lang::Files for Bundle {

@@ -10,7 +10,7 @@ use anyhow::{Context, bail};
 use parking_lot::Mutex;
 use policy_lang::{Diagnostics, Files, Program, Source};
 use safenom_k8s::cluster::policy_resource;
-use safenom_k8s::delivery::{Bundle, Mode};
+use safenom_k8s::delivery::{Bundle, Mode, is_policy_file};
 
 use super::output::{Output, note};
 use crate::load::{self, Disk, shown};
@@ -105,7 +105,7 @@ fn collect(paths: &[PathBuf]) -> anyhow::Result<(Bundle, PathBuf)> {
             |wanted: &str| path.extension().is_some_and(|own| own.eq_ignore_ascii_case(wanted));
         if policies.contains(&path) {
             // In a bundle, only its ending makes a file a policy.
-            let name = if has_extension("snom") { name.to_owned() } else { format!("{name}.snom") };
+            let name = if is_policy_file(&path) { name.to_owned() } else { format!("{name}.snom") };
             bundle.files.insert(name, policy_lang::text::decode(&bytes)?);
         } else if let (true, Ok(text)) =
             (has_extension("proto") || has_extension("json"), policy_lang::text::decode(&bytes))

@@ -1,6 +1,7 @@
 //! `Policy` resources, and the one program that they make together with the chart's value `policies`.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use base64::Engine;
@@ -33,7 +34,8 @@ pub(crate) struct PolicyResource {
     pub name: String,
     /// Changes whenever the `spec` does.
     pub version: String,
-    files: Bundle,
+    /// Shared, since the leader copies and compares every resource in each round.
+    files: Arc<Bundle>,
     mode: Option<Mode>,
 }
 
@@ -50,7 +52,7 @@ impl PolicyResource {
         Ok(PolicyResource {
             name,
             version: version_of(object),
-            files,
+            files: Arc::new(files),
             mode: spec["mode"].as_str().and_then(Mode::parse),
         })
     }
@@ -64,7 +66,7 @@ impl PolicyResource {
                 && !path.starts_with("safenom.")
                 && path.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
         };
-        let Bundle { files, binary_files } = &self.files;
+        let Bundle { files, binary_files } = &*self.files;
         (self.mode != Some(Mode::Log) && binary_files.is_empty() && files.keys().all(is_entry))
             .then_some(files)
     }
@@ -74,7 +76,7 @@ impl PolicyResource {
     }
 
     fn check_paths(&self) -> anyhow::Result<()> {
-        let Bundle { files, binary_files } = &self.files;
+        let Bundle { files, binary_files } = &*self.files;
         for path in files.keys().chain(binary_files.keys()) {
             let is_plain = |part: &str| !["", ".", ".."].contains(&part) && !part.contains(char::is_control);
             ensure!(
@@ -87,7 +89,7 @@ impl PolicyResource {
         {
             bail!("{} belongs in spec.files alone", shown(path));
         }
-        ensure!(files.keys().any(|path| is_policy_file(path)), "spec.files holds no .snom file");
+        ensure!(files.keys().any(is_policy_file), "spec.files holds no .snom file");
         Ok(())
     }
 }
@@ -109,7 +111,8 @@ pub fn policy_resource(name: &str, files: Bundle, mode: Option<Mode>) -> anyhow:
     if let Some(mode) = mode {
         spec["mode"] = mode.as_str().into();
     }
-    let resource = PolicyResource { name: name.to_owned(), version: String::new(), files, mode };
+    let resource =
+        PolicyResource { name: name.to_owned(), version: String::new(), files: Arc::new(files), mode };
     resource.check_paths()?;
     let policy = json!({"apiVersion": "safenom.io/v1alpha1", "kind": "Policy", "metadata": {"name": name}, "spec": spec});
     Ok(serde_saphyr::to_string(&policy)?)
@@ -220,7 +223,7 @@ impl PolicySet {
             }
             chosen
         });
-        if !chosen.keys().any(|path| is_policy_file(path)) {
+        if !chosen.keys().any(is_policy_file) {
             chosen.insert("none.snom".into(), "# No policy yet.\n".into());
         }
         chosen

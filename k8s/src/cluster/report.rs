@@ -161,10 +161,15 @@ impl Report {
                 Some(_) => {}
             }
         }
-        for name in self.policies.keys().filter(|name| policies.iter().all(|policy| policy.name != **name)) {
+        for name in self.removed_policies(published) {
             note(None, format!("still has the removed policy {name}"));
         }
         found
+    }
+
+    /// The policies that it still has, although they are no longer published.
+    pub fn removed_policies(&self, published: &Published) -> impl Iterator<Item = &String> {
+        self.policies.keys().filter(|name| published.compiled.policies.iter().all(|own| own.name != **name))
     }
 }
 

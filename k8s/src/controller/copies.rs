@@ -145,13 +145,15 @@ impl Controller {
             return Ok(());
         };
         let keys = self.key_contents()?;
-        let policies = [None, Some(Mode::Block), Some(Mode::Log)]
-            .map(|mode| (mode, Contents::new(published.copy(mode))));
+        let namespaces = self.view.namespaces.rows();
+        let is_used = |mode: &Option<Mode>| namespaces.values().any(|namespace| namespace.mode == *mode);
+        let modes = [None, Some(Mode::Block), Some(Mode::Log)].into_iter().filter(is_used);
+        let policies: Vec<_> = modes.map(|mode| (mode, Contents::new(published.copy(mode)))).collect();
         let pods = self.view.pods.all();
         let with_pods: BTreeSet<&str> =
             pods.iter().filter(|pod| !pod.has_ended).map(|pod| &*pod.namespace).collect();
 
-        let (namespaces, mut writes) = (self.view.namespaces.rows(), Vec::new());
+        let mut writes = Vec::new();
         for ((_, name), namespace) in namespaces.iter().filter(|(_, namespace)| !namespace.is_terminating) {
             let is_home = *name == self.options.namespace;
             let is_wanted = is_home

@@ -108,10 +108,7 @@ impl Controller {
         let shortfalls = report.shortfalls(sidecar, &standing.published, &standing.published.settings(mode));
         standing.has_caught_up = shortfalls.is_empty() && report.has_keys(key_ids);
         // Nothing says which Policy a removed policy was in, so none counts until it has gone.
-        let has_removed = report
-            .policies
-            .keys()
-            .any(|name| standing.published.compiled.policies.iter().all(|own| own.name != *name));
+        let has_removed = report.removed_policies(&standing.published).next().is_some();
         standing.lacks = (!has_removed)
             .then(|| shortfalls.into_iter().filter_map(|shortfall| shortfall.resource).collect());
     }
