@@ -1,26 +1,10 @@
-//! The code of the `safenom-proxy` and `safenom` programs. `ARCHITECTURE.md` shows a request's way through it.
+//! The entry points of the `safenom` and `safenom-proxy` programs. `ARCHITECTURE.md` shows where their code is.
 //!
 //! The programs are the interface. To compile and judge policies from Rust, use `safenom-policy-lang`.
 
-// An index out of range is a panic that a client may be able to reach.
-#![cfg_attr(not(test), deny(clippy::indexing_slicing))]
-
-mod catalog;
-#[expect(clippy::indexing_slicing, reason = "the tools index only what they have built themselves")]
-mod cli;
-mod extract;
+#[cfg(feature = "tools")]
+pub use safenom_tools::main as cli_main;
 #[cfg(feature = "internals")]
 #[doc(hidden)]
-pub mod internals;
-mod judge;
-mod load;
-mod local;
-mod metrics;
-mod monitor;
-mod net;
-mod proxy;
-mod spool;
-mod wire;
-
-pub use cli::main as cli_main;
-pub use proxy::main as proxy_main;
+pub use sidecar::internals;
+pub use sidecar::proxy::main as proxy_main;

@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 use bytes::Bytes;
 use http::{HeaderMap, Request};
 use policy_lang::{Program, Run, Side, Slots, Value};
-use safenom::internals::{Sidecar, headers};
+use sidecar::internals::{Sidecar, headers};
 
 const POLICY: &str = r#"
 api User = GET "/user" { call user = header "x-user" ret user = json "user" }

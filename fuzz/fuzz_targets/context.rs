@@ -1,6 +1,6 @@
 #![no_main]
 
-use safenom::internals::headers;
+use sidecar::internals::headers;
 use safenom_fuzz::{SIDECAR, request};
 
 // Whatever a client puts in its context, a call that passes on either header is judged inside its execution.

@@ -1,6 +1,6 @@
 #![no_main]
 
-use safenom::internals::headers;
+use sidecar::internals::headers;
 use safenom_fuzz::SIDECAR;
 
 const HEADS: [&str; 9] = [

@@ -2,7 +2,7 @@
 
 use std::sync::LazyLock;
 
-use safenom::internals::headers;
+use sidecar::internals::headers;
 use safenom_fuzz::{SIDECAR, program, request};
 
 static FINGERPRINT: LazyLock<[u8; 8]> = LazyLock::new(|| program().policies()[0].fingerprint());

@@ -1,6 +1,6 @@
 #![no_main]
 
-use safenom::internals::net;
+use sidecar::internals::net;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     net::guess_protocol(input);

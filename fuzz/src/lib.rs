@@ -6,7 +6,7 @@ use std::sync::{Arc, LazyLock};
 use bytes::Bytes;
 use http::{HeaderMap, Request};
 use policy_lang::{Files, Program, Source};
-use safenom::internals::Sidecar;
+use sidecar::internals::Sidecar;
 
 const SCHEMA: &str = r#"syntax = "proto3"; enum E { A = 0; B = 1; }
     message M { string s = 1; M m = 2; repeated sint64 r = 3; E e = 4; bytes b = 5; map<string, M> k = 6; double d = 7; }

@@ -1,10 +1,10 @@
 //! The containers and volumes that a Pod gets.
 
+use k8s_pod::Probe;
+use k8s_pod::delivery::SETTINGS_FILE;
 use serde_json::{Value, json};
 
 use crate::Settings;
-use crate::delivery::SETTINGS_FILE;
-use crate::probes::Probe;
 use crate::settings::MutualTls;
 use crate::surroundings::Managed;
 

@@ -2,11 +2,12 @@
 //!
 //! The Pod stays plain JSON and the patch only adds, so fields that this release has never heard of survive.
 
+use k8s_pod::Probe;
 use serde_json::{Map, Value, json};
 
 use crate::containers::{ADMIN_PORT, INIT, PORTS, PROXY, Sidecar, VOLUMES};
 use crate::containers::{REVISION_ANNOTATION, RULES_ANNOTATION, SERVICES_ANNOTATION};
-use crate::probes::{self, Probe, Rerouted};
+use crate::probes::{self, Rerouted};
 use crate::settings::label_name;
 use crate::surroundings::{Surroundings, service_file};
 use crate::{Refusal, Settings, all_containers, items, resources, shown};

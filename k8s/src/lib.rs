@@ -14,14 +14,11 @@ pub mod cni;
 mod containers;
 #[doc(hidden)]
 pub mod controller;
-#[doc(hidden)]
-pub mod delivery;
 mod injector;
 mod manifest;
 mod probes;
 mod recheck;
 mod resources;
-mod serve;
 mod settings;
 mod surroundings;
 #[doc(hidden)]
@@ -30,8 +27,6 @@ pub mod webhook;
 pub use admission::{Reviewed, review};
 pub use injector::{Addition, Injection, inject};
 pub use manifest::Manifest;
-#[doc(hidden)]
-pub use probes::Probe;
 use serde_json::Value;
 pub use settings::Settings;
 

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use k8s_pod::delivery::Mode;
 use serde::Deserialize;
 use serde_json::Value;
 
 use crate::containers::{KEYS, POLICIES};
-use crate::delivery::Mode;
 use crate::resources::quantity;
 use crate::{Refusal, shown};
 

@@ -12,6 +12,7 @@ use hyper::body::Incoming;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper_util::rt::{TokioIo, TokioTimer};
+use k8s_pod::accept_each;
 use parking_lot::RwLock;
 use prometheus::{IntCounterVec, Opts, Registry};
 use rustls::ServerConfig;
@@ -24,7 +25,6 @@ use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use crate::controller::Controller;
-use crate::serve::accept_each;
 use crate::{Refusal, Reviewed, Settings};
 
 /// The API server takes objects of up to 3 MiB, and a review can hold two.

@@ -125,7 +125,7 @@ fn a_rollout_under_load_loses_nothing_and_raises_no_violation() {
 #[test]
 fn the_controllers_files_change_policies_modes_and_names_with_no_restart() {
     let (folder, service) = (Arc::new(Folder::with_policy("")), Server::echo());
-    let mut bundle = safenom_k8s::delivery::Bundle::default();
+    let mut bundle = k8s_pod::delivery::Bundle::default();
     let policy = r#"api A = GET "/{x}" on "shop" { call x = path "x" } policy p { call A(x = "ok") ret A }"#;
     bundle.files.insert("team/deep/p.snom".into(), policy.into());
     folder.write("map/none.snom", "this is never read");

@@ -7,12 +7,12 @@ use std::collections::BTreeMap;
 
 use anyhow::{Context, ensure};
 use ipnet::IpNet;
+use k8s_pod::delivery::Mode;
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::Checks;
 use crate::Settings;
-use crate::delivery::Mode;
 use crate::resources::is_usual_request;
 use crate::settings::MutualTls;
 

@@ -2,11 +2,11 @@
 
 use std::net::IpAddr;
 
+use k8s_pod::delivery::Mode;
 use serde_json::{Value, json};
 
 use super::api::{Object, annotation, name_of, namespace_of};
 use crate::containers::{POLICIES, PROXY, REVISION_ANNOTATION, SERVICES_ANNOTATION};
-use crate::delivery::Mode;
 use crate::{all_containers, items};
 
 #[derive(PartialEq)]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, bail, ensure};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
+use k8s_pod::delivery::{Bundle, Mode, is_policy_file};
 use policy_lang::Program;
 use policy_lang::text::quoted;
 use serde::Deserialize;
@@ -14,7 +15,6 @@ use serde_json::json;
 use super::Checks;
 use super::api::{Object, name_of};
 use super::published::{Compiled, CompiledPolicy};
-use crate::delivery::{Bundle, Mode, is_policy_file};
 use crate::shown;
 
 /// A ConfigMap holds 1 MiB, of which the settings and the list of policies need a share.

@@ -6,11 +6,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use k8s_pod::delivery::{BUNDLE_FILE, MeshSettings, Mode, SETTINGS_FILE};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::api::{Object, annotation, label};
-use crate::delivery::{BUNDLE_FILE, MeshSettings, Mode, SETTINGS_FILE};
 use crate::injector::OPT_LABEL;
 
 /// The entry that only the original has.

@@ -8,13 +8,13 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use http_body_util::{BodyExt, Empty, Limited};
 use hyper_util::rt::TokioIo;
+use k8s_pod::delivery::{MeshSettings, Mode};
 use tokio::net::TcpStream;
 
 use super::Cluster;
 use super::pod::{Pod, Sidecar};
 use super::published::{CompiledPolicy, Published};
 use crate::containers::ADMIN_PORT;
-use crate::delivery::{MeshSettings, Mode};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// A sidecar with as many policies as there can be has a page of about 3 MiB.

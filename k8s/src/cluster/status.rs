@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use k8s_pod::delivery::Mode;
 use serde::Serialize;
 use serde_json::Value;
 
@@ -14,7 +15,6 @@ use super::published::{Namespace, Published};
 use super::report::{Reach, Report};
 use super::{Cluster, Installation, hosts};
 use crate::containers::POLICIES;
-use crate::delivery::Mode;
 use crate::injector::OPT_LABEL;
 use crate::surroundings::selects;
 use crate::{Settings, items, shown};

@@ -10,10 +10,11 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use anyhow::Context;
+use k8s_pod::gate;
 use serde_json::{Value, json};
 
 use super::plugin::POD_ANNOTATIONS;
-use super::{PLUGIN, Redirect, enter, gate};
+use super::{PLUGIN, Redirect, enter};
 
 const PERIOD: Duration = Duration::from_secs(1);
 /// Three full lists of ports and networks fit in this.

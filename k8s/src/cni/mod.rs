@@ -5,19 +5,17 @@
 //! on their being in time: the sidecar waits at the `gate` until it has seen the rules work.
 
 mod agent;
-mod gate;
 mod plugin;
 
 use std::path::Path;
 
 pub use agent::Agent;
-pub use gate::{MARKER, await_rules};
 pub use plugin::run_plugin;
 
 /// The plugin's file name, by which the `safenom` program knows that it is to be one.
 pub const PLUGIN: &str = "safenom-cni";
 
-/// Makes the rules for the flags of `safenom-proxy intercept`, and for [`MARKER`], in this thread's network
+/// Makes the rules for the flags of `safenom-proxy intercept`, and for the gate's marker, in this thread's network
 /// namespace. It leaves alone a namespace that has rules already.
 pub type Redirect = fn(&str) -> anyhow::Result<()>;
 

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use anyhow::{Context, ensure};
 use futures_util::FutureExt;
 use k8s_openapi::jiff::{SignedDuration, Timestamp};
+use k8s_pod::delivery::Mode;
 use serde_json::{Value, json};
 
 use super::{Controller, run_all};
@@ -13,7 +14,6 @@ use crate::cluster::api::{CONFIG_MAP, Kind, Object, SECRET, is_ours};
 use crate::cluster::config::Config;
 use crate::cluster::published::{Namespace, Published};
 use crate::containers::{KEYS, POLICIES};
-use crate::delivery::Mode;
 
 /// A copy that is younger may be for a Pod that is being admitted, and that the view does not have yet.
 const MIN_AGE: SignedDuration = SignedDuration::from_secs(30);

@@ -1,0 +1,11 @@
+//! The part of the Kubernetes support that runs in every Pod. It has no client of the API server.
+//!
+//! The `safenom` and `safenom-proxy` programs are its interface, and it may change in any release.
+
+pub mod delivery;
+pub mod gate;
+mod probe;
+mod serve;
+
+pub use probe::Probe;
+pub use serve::accept_each;

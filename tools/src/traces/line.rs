@@ -1,0 +1,152 @@
+//! One line of a trace file.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::sync::Arc;
+
+use anyhow::{anyhow, bail, ensure};
+use policy_lang::text::printable;
+use policy_lang::{Api, Apis, Content, Event, Side, UNDECLARED};
+use serde::Deserialize;
+use serde::de::{MapAccess, Visitor};
+use serde_json::value::RawValue;
+
+use sidecar::extract::recorded::{NumberNotes, annotated};
+
+/// Keys that are not known here are left alone, since later releases may add some.
+#[derive(Deserialize)]
+#[serde(expecting = "an object such as {\"call\": \"Name\"}")]
+pub struct Line<'l> {
+    #[serde(default)]
+    pub trace: serde_json::Value,
+    call: Option<String>,
+    ret: Option<String>,
+    #[serde(borrow)]
+    fields: Option<Fields<'l>>,
+    #[serde(default)]
+    unreadable: Vec<String>,
+    #[serde(default)]
+    undecided: Vec<String>,
+
+    // Only in what a sidecar has recorded.
+    #[serde(default)]
+    numbers: BTreeMap<String, NumberNotes>,
+    #[serde(default)]
+    unrecorded: Vec<String>,
+    pub span: Option<String>,
+    pub parent: Option<String>,
+    #[serde(default)]
+    pub seq: u64,
+    #[serde(default)]
+    pub beside: Vec<u64>,
+    #[serde(default)]
+    pub after_refusal: bool,
+    pub children: Option<u64>,
+    #[serde(default)]
+    pub lost: bool,
+    #[serde(default)]
+    pub executions: Vec<String>,
+}
+
+/// In the order written, with repeats. The values stay text, so that no number loses digits.
+struct Fields<'l>(Vec<(String, &'l RawValue)>);
+
+impl<'de: 'l, 'l> Deserialize<'de> for Fields<'l> {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_map(Fields(Vec::new()))
+    }
+}
+
+impl<'de: 'l, 'l> Visitor<'de> for Fields<'l> {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("an object of fields")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut map: A) -> Result<Self, A::Error> {
+        while let Some(entry) = map.next_entry()? {
+            self.0.push(entry);
+        }
+        Ok(self)
+    }
+}
+
+impl<'l> Line<'l> {
+    pub fn parse(bytes: &'l [u8]) -> anyhow::Result<Line<'l>> {
+        let text =
+            str::from_utf8(bytes).map_err(|_| anyhow!("this is not valid UTF-8: save the file as UTF-8"))?;
+        let shape = "write one JSON object a line, such as {\"call\": \"Name\"}";
+        ensure!(text.starts_with('{'), "this is not an event: {shape}");
+        serde_json::from_str(text).map_err(|error| {
+            let message = error.to_string();
+            let cause: String = message
+                .rsplit_once(" at line ")
+                .map_or(&*message, |(cause, _)| cause)
+                .chars()
+                .take(200)
+                .collect();
+            let help = if error.is_syntax() && text.contains(['“', '”']) {
+                "write straight quotes in place of the curly ones"
+            } else {
+                shape
+            };
+            anyhow!("{} at column {}: {help}", printable(&cause), error.column())
+        })
+    }
+
+    pub fn event(&self, apis: &Apis) -> anyhow::Result<Event> {
+        let (side, name) = match (&self.call, &self.ret) {
+            (Some(name), None) => (Side::Call, name),
+            (None, Some(name)) => (Side::Ret, name),
+            _ => bail!("an event has either \"call\" or \"ret\", with the name of an API"),
+        };
+        let api = (name != UNDECLARED).then(|| apis.named(name)).transpose()?;
+        let place_of = |field: &str| match (api, side, field) {
+            (Some(api), ..) => Ok(apis[api].field(side, field)?),
+            (None, Side::Ret, "status") => Ok(Api::STATUS),
+            (None, Side::Ret, "ok") => Ok(Api::OK),
+            (None, ..) => bail!("an undeclared request has no field `{}`", printable(field)),
+        };
+        let mut values: Vec<Option<Content>> =
+            vec![None; api.map_or(Api::OK + 1, |api| apis[api].fields(side).len())];
+        let is_list = |place: usize| api.is_some_and(|api| apis[api].fields(side)[place].is_list());
+        let mut given = Vec::new();
+        for (field, json) in self.fields.iter().flat_map(|fields| &fields.0) {
+            let place = place_of(field)?;
+            given.push((place, self.content(field, json.get(), is_list(place))));
+        }
+        for (fields, content) in
+            [(&self.unreadable, Content::Unreadable), (&self.unrecorded, Content::Unrecorded)]
+        {
+            for field in fields {
+                given.push((place_of(field)?, content.clone()));
+            }
+        }
+        for (place, content) in given {
+            let agrees = values[place].as_ref().is_none_or(|earlier| match is_list(place) {
+                true => *earlier == content,
+                false => earlier.value() == content.value(),
+            });
+            values[place] = Some(match values[place].take() {
+                _ if agrees => content,
+                // The elements that are given are the readable part.
+                Some(Content::List(mut list)) if content == Content::Unreadable => {
+                    Arc::make_mut(&mut list).add(&content);
+                    Content::List(list)
+                }
+                _ => Content::Unreadable,
+            });
+        }
+        let mut event = Event::new(side, api, values.into_iter().map(Option::unwrap_or_default).collect())?;
+        ensure!(side == Side::Call || self.undecided.is_empty(), "only a call can be \"undecided\"");
+        event.undecided = self.undecided.iter().map(|name| apis.named(name)).collect::<Result<_, _>>()?;
+        Ok(event)
+    }
+
+    fn content(&self, field: &str, json: &str, is_list: bool) -> Content<'static> {
+        let content =
+            if is_list { Content::list_from_json(json) } else { Content::from_json(json).into_owned() };
+        if self.span.is_some() { annotated(content, self.numbers.get(field)) } else { content }
+    }
+}
