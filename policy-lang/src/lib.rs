@@ -21,6 +21,7 @@ mod diagnostic;
 mod judge;
 pub mod limits;
 mod machine;
+mod message;
 mod number;
 mod policy;
 mod program;
@@ -36,16 +37,17 @@ pub use api::{
     Refinement, Selection, Side, TextPattern, Unknown,
 };
 pub use content::{Content, List, Recorded, Scalar};
-pub use diagnostic::{Diagnostic, Diagnostics, Severity};
+pub use diagnostic::{Diagnostic, Diagnostics, Edit, Fix, Related, Severity, Warning};
 pub use judge::{Finding, Judge};
 pub use machine::alphabet::{Class, Label};
 pub use machine::expression::Options;
+pub use message::{Given, Message, MessageBody, Script, StartLine};
 pub use policy::{
     Additions, Cell, Digest, Entry, Evidence, Fault, Graph, GraphEdge, GraphNode, Note, Observation, Orders,
     Outcome, Policy, Reason, Run, Runs, Size, Slots, Stored, Tally, Toward, Unseen,
 };
 pub use program::Program;
-pub use source::{Location, Source};
+pub use source::{Extent, Location, Source};
 pub use syntax::format::format;
 pub use trace::{Event, Malformed, Nesting, Test, UNDECLARED};
 pub use value::{Value, folded};

@@ -6,6 +6,7 @@ use crate::api::schema::Schemas;
 use crate::api::{ApiId, Apis, Files, NoFiles, Side};
 use crate::diagnostic::{Diagnostic, Diagnostics, Problem, Report};
 use crate::machine::{Budget, TooLarge};
+use crate::message::Message;
 use crate::policy::Policy;
 use crate::source::{Location, Source};
 use crate::syntax::ast::Item;
@@ -116,6 +117,10 @@ impl Program {
 
     pub fn location_of(&self, test: &Test) -> Location {
         test.span.locate(&self.sources)
+    }
+
+    pub fn location_of_message(&self, message: &Message) -> Location {
+        message.span.locate(&self.sources)
     }
 
     /// Whether release 0.1 compiles these files too. In doubt it is `false`.

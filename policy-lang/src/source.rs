@@ -82,6 +82,27 @@ impl Span {
     pub(crate) fn locate(self, sources: &[Source]) -> Location {
         sources[self.file()].locate(self.range().start)
     }
+
+    /// The empty stretch just before it.
+    pub(crate) fn start(self) -> Span {
+        Span { end: self.start, ..self }
+    }
+
+    pub(crate) fn extent(self, sources: &[Source]) -> Extent {
+        let (source, bytes) = (&sources[self.file()], self.range());
+        Extent { start: source.locate(bytes.start), end: source.locate(bytes.end), bytes }
+    }
+}
+
+/// A stretch of one file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Extent {
+    pub start: Location,
+    /// Just after the last character.
+    pub end: Location,
+    /// In [`Source::text`].
+    pub bytes: Range<usize>,
 }
 
 /// A place as an editor counts it, from 1.

@@ -3,7 +3,7 @@
 use crate::api::{Api, ApiId, Apis, Side};
 use crate::source::Span;
 use crate::text::printable;
-use crate::{Content, Value};
+use crate::{Content, Reason, Script, Value};
 
 /// Calls open at once in one trace.
 pub const MAX_DEPTH: usize = 100_000;
@@ -100,15 +100,24 @@ impl Apis {
 
 impl Nesting {
     pub fn push(&mut self, event: &Event, apis: &Apis) -> Result<(), Malformed> {
+        self.enter_or_leave(event.side, event.api, apis)
+    }
+
+    pub(crate) fn enter_or_leave(
+        &mut self,
+        side: Side,
+        api: Option<ApiId>,
+        apis: &Apis,
+    ) -> Result<(), Malformed> {
         let name = |api| apis.name_of(api).to_owned();
-        match (event.side, self.0.last()) {
+        match (side, self.0.last()) {
             (Side::Call, _) if self.0.len() == MAX_DEPTH => return Err(Malformed::TooDeep),
-            (Side::Call, _) => self.0.push(event.api),
-            (Side::Ret, Some(&open)) if open == event.api => drop(self.0.pop()),
+            (Side::Call, _) => self.0.push(api),
+            (Side::Ret, Some(&open)) if open == api => drop(self.0.pop()),
             (Side::Ret, Some(&open)) => {
-                return Err(Malformed::OutOfOrder { returned: name(event.api), open: name(open) });
+                return Err(Malformed::OutOfOrder { returned: name(api), open: name(open) });
             }
-            (Side::Ret, None) => return Err(Malformed::NoCall(name(event.api))),
+            (Side::Ret, None) => return Err(Malformed::NoCall(name(api))),
         }
         Ok(())
     }
@@ -131,5 +140,11 @@ pub struct Test {
     pub(crate) span: Span,
     /// The place of the policy that it has to violate, or `None` when it has to pass.
     pub violates: Option<usize>,
+    /// Why it has to violate that policy, if the test says so.
+    pub reason: Option<Reason>,
     pub events: Vec<Event>,
+    /// For a test that has HTTP messages, which this crate cannot read. It takes the place of `violates` and
+    /// `events`. Those then ask for a violation from no events, so that a runner which knows no scripts fails
+    /// the test, and does not pass it unseen.
+    pub script: Option<Script>,
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use policy_lang::text::quoted;
-use policy_lang::{Judge, Program, Test};
+use policy_lang::{Finding, Judge, Program, Test};
 
 use super::output::{BAD, GOOD, Output, note};
 use super::story::Story;
@@ -43,9 +43,15 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
 }
 
 pub fn failure_of(test: &Test, program: &Program) -> Option<String> {
+    if test.script.is_some() {
+        return Some("its messages cannot be read".into());
+    }
     let mut judge = Judge::new(program);
-    let violated: Vec<usize> =
-        test.events.iter().flat_map(|event| judge.push(event)).map(|finding| finding.policy).collect();
+    let findings = test.events.iter().flat_map(|event| judge.push(event));
+    let has_reason = |finding: &Finding| {
+        test.reason.is_none_or(|own| finding.fault.is_some_and(|fault| fault.reason == own))
+    };
+    let violated: Vec<usize> = findings.filter(has_reason).map(|finding| finding.policy).collect();
     let name = |place: usize| program.policies()[place].name();
     match test.violates {
         Some(place) => {

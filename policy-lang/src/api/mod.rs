@@ -66,15 +66,10 @@ impl Api {
     /// The place of the field `name` among [`Api::fields`].
     pub fn field(&self, side: Side, name: &str) -> Result<usize, Unknown> {
         let names = || self.fields(side).iter().map(|field| field.name.as_str());
-        names().position(|known| known == name).ok_or_else(|| Unknown {
-            message: format!("`{side} {}` has no field `{}`", self.name, printable(name)),
-            help: did_you_mean(name, names()).unwrap_or_else(|| {
-                format!(
-                    "declare it in `api {}`, as in `{side} {} = header \"…\"`",
-                    self.name,
-                    printable(name)
-                )
-            }),
+        names().position(|known| known == name).ok_or_else(|| {
+            let (api, shown) = (&self.name, printable(name));
+            let advice = format!("declare it in `api {api}`, as in `{side} {shown} = header \"…\"`");
+            Unknown::new(format!("`{side} {api}` has no field `{shown}`"), closest(name, names()), advice)
         })
     }
 
@@ -90,10 +85,15 @@ impl Api {
 pub struct Unknown {
     pub(crate) message: String,
     pub(crate) help: String,
+    /// The declared name that was probably meant.
+    pub(crate) near: Option<String>,
 }
 
-fn did_you_mean<'a>(name: &str, known: impl IntoIterator<Item = &'a str>) -> Option<String> {
-    closest(name, known).map(|near| format!("did you mean `{near}`?"))
+impl Unknown {
+    fn new(message: String, near: Option<&str>, advice: String) -> Unknown {
+        let help = near.map_or(advice, |near| format!("did you mean `{near}`?"));
+        Unknown { message, help, near: near.map(str::to_owned) }
+    }
 }
 
 /// All declared APIs.
@@ -116,10 +116,10 @@ impl Apis {
     }
 
     pub fn named(&self, name: &str) -> Result<ApiId, Unknown> {
-        self.by_name.get(name).copied().ok_or_else(|| Unknown {
-            message: format!("there is no API named `{}`", printable(name)),
-            help: did_you_mean(name, self.list.iter().map(Api::name))
-                .unwrap_or_else(|| format!("declare it, as in `api {} = GET \"/path\"`", printable(name))),
+        self.by_name.get(name).copied().ok_or_else(|| {
+            let (shown, near) = (printable(name), closest(name, self.list.iter().map(Api::name)));
+            let advice = format!("declare it, as in `api {shown} = GET \"/path\"`");
+            Unknown::new(format!("there is no API named `{shown}`"), near, advice)
         })
     }
 

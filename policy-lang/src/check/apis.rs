@@ -6,7 +6,7 @@ use super::sources::Context;
 use crate::api::route::{Route, Segment, Selector};
 use crate::api::schema::Schemas;
 use crate::api::{Api, ApiId, Apis, Field, FieldSource, Issuer, Selection, Side};
-use crate::diagnostic::{Problem, Report};
+use crate::diagnostic::{Problem, Report, Warning};
 use crate::syntax::ast::{self, Word};
 use crate::{limits, syntax};
 
@@ -94,8 +94,11 @@ fn api(written: &ast::Api, schemas: &Schemas, apis: &mut Apis, report: &mut Repo
             (side, _) => Context { side, routes: &routes, ..context }.field(&field.name, &field.source),
         };
         if checked.as_ref().is_ok_and(Field::has_idle_wildcard) {
-            let problem =
-                Problem::warning(field.name.span, "without `each`, a `*` in a path is only the key \"*\"");
+            let problem = Problem::warning(
+                Warning::LiteralKey,
+                field.name.span,
+                "without `each`, a `*` in a path is only the key \"*\"",
+            );
             report.add(problem.help("put `each` before the source"));
         }
         list.push(checked.map_err(|problem| report.add(problem)).unwrap_or_else(|()| stand_in(field)));
@@ -129,7 +132,7 @@ fn route(written: &ast::Route, schemas: &Schemas, report: &mut Report) -> Result
         if method == "CONNECT" || method.bytes().any(|byte| byte.is_ascii_lowercase()) {
             return Err(unknown(Problem::error));
         }
-        report.add(unknown(Problem::warning));
+        report.add(unknown(|span, message| Problem::warning(Warning::UnknownMethod, span, message)));
     }
     let wrong_path =
         |why: String| Problem::error(written.path.span, "this route's path is not valid").help(why);
@@ -231,8 +234,11 @@ fn check_selectors_agree(declared: &[ast::Api], apis: &Apis, report: &mut Report
             if let Some((.., span)) =
                 first.take_if(|&mut (field, name, _)| field != selector.field && name != api.name())
             {
-                let problem =
-                    Problem::warning(written.span, "the APIs on this route are chosen by different fields");
+                let problem = Problem::warning(
+                    Warning::MixedSelectors,
+                    written.span,
+                    "the APIs on this route are chosen by different fields",
+                );
                 let help =
                     "a request that meets both is a violation: make sure that none can, or use one field";
                 report.add(problem.also(span, "the other one").help(help));

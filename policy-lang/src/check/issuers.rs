@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use crate::api::{Files, Issuer};
-use crate::diagnostic::{Problem, Report};
+use crate::diagnostic::{Problem, Report, Warning};
 use crate::source::Source;
 use crate::syntax::ast;
 
@@ -26,7 +26,10 @@ pub(crate) fn check(
             let values: Vec<String> = given.map(|(_, value)| value.text.clone()).collect();
             if values.is_empty() {
                 let message = format!("`{}` accepts tokens of any {meaning}", written.name.text);
-                report.add(Problem::warning(written.name.span, message).help(format!("add `{claim} \"…\"`")));
+                report.add(
+                    Problem::warning(Warning::OpenIssuer, written.name.span, message)
+                        .help(format!("add `{claim} \"…\"`")),
+                );
             }
             values
         });

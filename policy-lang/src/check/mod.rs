@@ -4,6 +4,7 @@ pub(crate) mod apis;
 mod conditions;
 pub(crate) mod issuers;
 mod mentions;
+mod messages;
 mod paths;
 pub(crate) mod policy;
 mod sources;
@@ -12,7 +13,7 @@ pub(crate) mod tests;
 use foldhash::HashMap;
 
 use crate::api::{Field, Unknown};
-use crate::diagnostic::{Problem, Report};
+use crate::diagnostic::{Problem, Report, Warning};
 use crate::source::Span;
 use crate::syntax::ast::{Constant, Word};
 use crate::text::quoted;
@@ -31,8 +32,11 @@ pub(crate) fn unique<'a>(names: impl IntoIterator<Item = &'a Word>, what: &str, 
 /// Warns of a constant with capitals that is compared with a field in lower case.
 fn check_case(field: &Field, constant: &Constant, span: Span, report: &mut Report) {
     if field.is_never(&constant.text) {
-        let problem =
-            Problem::warning(span, format!("after `lower`, no value is {}", quoted(&constant.text)));
+        let problem = Problem::warning(
+            Warning::ImpossibleValue,
+            span,
+            format!("after `lower`, no value is {}", quoted(&constant.text)),
+        );
         report.add(problem.help(format!("write {}", quoted(&constant.text.to_lowercase()))));
     }
 }
@@ -42,5 +46,14 @@ fn known<T>(look_up: impl FnOnce() -> Result<T, Unknown>, span: Span, report: &m
     if report.is_full() {
         return None;
     }
-    look_up().map_err(|unknown| report.add(Problem::error(span, unknown.message).help(unknown.help))).ok()
+    let unknown = match look_up() {
+        Ok(found) => return Some(found),
+        Err(unknown) => unknown,
+    };
+    let problem = Problem::error(span, unknown.message).help(unknown.help);
+    report.add(match unknown.near {
+        Some(near) => problem.fix(format!("write `{near}`"), [(span, near)]),
+        None => problem,
+    });
+    None
 }

@@ -8,7 +8,7 @@ use indexmap::{IndexMap, IndexSet};
 use super::conditions::Place;
 use super::mentions::{Mentions, sides};
 use crate::api::{Apis, Side};
-use crate::diagnostic::{Problem, Report};
+use crate::diagnostic::{Problem, Report, Warning};
 use crate::limits;
 use crate::machine::alphabet::{Alphabet, Label};
 use crate::machine::check::Check;
@@ -50,6 +50,13 @@ pub(crate) fn check(
             PolicyOption::Strict(names) => (options.strict, strict) = (true, names),
             PolicyOption::Log => options.log = true,
         }
+    }
+    let has_when = policy.options.iter().any(|(_, option)| matches!(option, PolicyOption::When(_)));
+    if policy.is_ban && !has_when {
+        let problem = Problem::error(policy.pattern.span, "`never` has to be told which calls it bans");
+        mentions
+            .report
+            .add(problem.help(format!("write `policy {} when call … {{ never }}`", policy.name.text)));
     }
     policy.pattern.walk(&mut |pattern| mentions.pattern(pattern));
     let strict = mentions.strict(strict, options.over_all);
@@ -178,7 +185,7 @@ impl Resolver<'_> {
             } else if most < min {
                 self.report.add(
                     Problem::error(span, "this range runs backwards")
-                        .help(format!("write `{{{most},{min}}}`")),
+                        .write(span, format!("{{{most},{min}}}")),
                 );
             } else {
                 body = Expression::Repeat {
@@ -205,12 +212,20 @@ impl Resolver<'_> {
         let text = &name.text;
         match self.open.pop() {
             Some(OpenScope { is_filled: false, .. }) if kind == ScopeKind::Set => {
-                let problem = Problem::warning(name.span, format!("the set `{text}` is always empty"));
+                let problem = Problem::warning(
+                    Warning::EmptySet,
+                    name.span,
+                    format!("the set `{text}` is always empty"),
+                );
                 self.report
                     .add(problem.help(format!("add a field to it, as in `(id into {text})`, or remove it")));
             }
             Some(OpenScope { is_used: false, .. }) => {
-                let problem = Problem::warning(name.span, format!("the name `{text}` is never used"));
+                let problem = Problem::warning(
+                    Warning::UnusedName,
+                    name.span,
+                    format!("the name `{text}` is never used"),
+                );
                 self.report.add(
                     problem.help(format!("compare a field with it, as in `(id = {text})`, or remove it")),
                 );

@@ -1,11 +1,11 @@
 //! Checks `test` blocks.
 
 use super::known;
-use crate::Content;
 use crate::api::{Apis, Field};
 use crate::diagnostic::{Problem, Report};
 use crate::syntax::ast::{self, Comparison, Constant, Operand, Operator};
 use crate::trace::{Event, Nesting, Test};
+use crate::{Content, Given, Message, Reason, Script};
 
 pub(crate) fn check(written: &ast::Test, apis: &Apis, policies: &[ast::Policy], report: &mut Report) -> Test {
     let violates = written.violates.as_ref().and_then(|name| {
@@ -17,22 +17,64 @@ pub(crate) fn check(written: &ast::Test, apis: &Apis, policies: &[ast::Policy], 
         }
         found
     });
-    let events: Vec<Event> = written.events.iter().filter_map(|one| event(one, apis, report)).collect();
-    if events.len() == written.events.len() {
-        let mut nesting = Nesting::default();
-        let misplaced = events.iter().zip(&written.events).find_map(|(event, written)| {
-            nesting.push(event, apis).err().map(|error| Problem::error(written.span, error.to_string()))
-        });
-        let unfinished =
-            || nesting.finish(apis).err().map(|error| Problem::error(written.title.span, error.to_string()));
-        if let Some(problem) = misplaced.or_else(unfinished) {
-            report
-                .add(problem.help(
-                    "a test is a whole call tree: each `call`, then the calls it made, then its `ret`",
-                ));
+    let reason = written.reason.as_ref().and_then(|word| reason(word, report));
+    let steps: Vec<Given> = written.events.iter().filter_map(|one| step(one, apis, report)).collect();
+    if steps.len() == written.events.len()
+        && let Err(problem) = check_nesting(written, &steps, apis)
+    {
+        report.add(
+            problem.help("a test is a whole call tree: each `call`, then the calls it made, then its `ret`"),
+        );
+    }
+    let (title, span) = (written.title.text.clone(), written.title.span);
+    let mut test = Test { title, span, violates, reason, events: Vec::new(), script: None };
+    if steps.iter().any(|step| matches!(step, Given::Message(_))) {
+        test.script = Some(Script { violates, steps });
+        test.violates = violates.or((!policies.is_empty()).then_some(0));
+    } else {
+        for step in steps {
+            if let Given::Values(event) = step {
+                test.events.push(event);
+            }
         }
     }
-    Test { title: written.title.text.clone(), span: written.title.span, violates, events }
+    test
+}
+
+fn reason(word: &ast::Word, report: &mut Report) -> Option<Reason> {
+    let found = Reason::ALL.iter().copied().find(|reason| reason.as_str() == word.text);
+    if found.is_none() {
+        let names = || Reason::ALL.iter().map(|reason| reason.as_str());
+        let listed = format!("the reasons are: {}", Vec::from_iter(names()).join(", "));
+        let problem = Problem::error(word.span, format!("there is no reason named `{}`", word.text));
+        report.add(problem.suggest(&word.text, names(), listed));
+    }
+    found
+}
+
+fn check_nesting(written: &ast::Test, steps: &[Given], apis: &Apis) -> Result<(), Problem> {
+    let mut nesting = Nesting::default();
+    for (step, written) in steps.iter().zip(&written.events) {
+        let (side, span) = match written {
+            ast::Given::Values(event) => (event.side, event.span),
+            ast::Given::Message(message) => (message.side, message.span),
+        };
+        let (Given::Values(Event { api, .. }) | Given::Message(Message { api, .. })) = step;
+        nesting.enter_or_leave(side, *api, apis).map_err(|error| Problem::error(span, error.to_string()))?;
+    }
+    nesting.finish(apis).map_err(|error| Problem::error(written.title.span, error.to_string()))
+}
+
+fn step(written: &ast::Given, apis: &Apis, report: &mut Report) -> Option<Given> {
+    let message = match written {
+        ast::Given::Values(values) => return event(values, apis, report).map(Given::Values),
+        ast::Given::Message(message) => message,
+    };
+    let api = match &message.api {
+        Some(name) => Some(known(|| apis.named(&name.text), name.span, report)?),
+        None => None,
+    };
+    super::messages::check(message, api).map(Given::Message).map_err(|problem| report.add(problem)).ok()
 }
 
 fn event(written: &ast::Event, apis: &Apis, report: &mut Report) -> Option<Event> {

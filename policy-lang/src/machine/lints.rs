@@ -10,7 +10,7 @@ use super::slot::Passing;
 use super::transducer::Transducer;
 use super::{Budget, TooLarge};
 use crate::api::Side;
-use crate::diagnostic::{Problem, Report};
+use crate::diagnostic::{Problem, Report, Warning};
 
 /// Checks how the pattern starts and that names have their values in time. Returns the labels that start an execution.
 pub(crate) fn check_pattern(
@@ -38,6 +38,7 @@ pub(crate) fn check_pattern(
     if let Some(when) = &policy.when {
         if policy.options.strict && !when.guard.is_empty() {
             let problem = Problem::warning(
+                Warning::StrictWithWhen,
                 when.span,
                 "with `strict`, the children of every call that `when` exempts violate",
             );
@@ -63,8 +64,11 @@ pub(crate) fn check_pattern(
             .any(|test| matches!(test.passing, Passing::Only(_)) && !test.negated)
             && !unconditional_twin()
         {
-            let problem =
-                Problem::warning(step.span, "every call of this API with another value violates the policy");
+            let problem = Problem::warning(
+                Warning::MissingWhen,
+                step.span,
+                "every call of this API with another value violates the policy",
+            );
             report.add(
                 problem.help("to exempt those calls, repeat this step after `when`, before the policy's `{`"),
             );
@@ -81,7 +85,8 @@ pub(crate) fn check_pattern(
 pub(crate) fn check_strict(policy: &Checked, starters: &[Label], report: &mut Report) {
     for &label in policy.strict.iter().filter(|label| starters.contains(label)) {
         let api = policy.alphabet.api_name(label).unwrap_or_default();
-        let problem = Problem::warning(policy.span, format!("`strict {api}` has no effect"));
+        let problem =
+            Problem::warning(Warning::IdleStrict, policy.span, format!("`strict {api}` has no effect"));
         report.add(problem.help(format!("`{api}` starts executions, so it is never outside one")));
     }
 }

@@ -28,7 +28,7 @@ pub use self::sets::{Additions, Toward};
 pub use self::store::Stored;
 pub use self::stream::Tally;
 use crate::api::{ApiId, Apis, Side};
-use crate::diagnostic::{Problem, Report};
+use crate::diagnostic::{Problem, Report, Warning};
 use crate::machine::alphabet::Label;
 use crate::machine::automaton::Automaton;
 use crate::machine::expression::{Checked, Matches, Options, Step};
@@ -86,8 +86,11 @@ impl Policy {
         let mut search = Budget(granted);
         let transducer = match Transducer::build(&checked, &letters, &mut nfa, budget) {
             Ok(transducer) => {
-                if lints::matches_some_tree(&transducer, &letters, &starters, &mut search) == Some(false) {
+                if !written.is_ban
+                    && lints::matches_some_tree(&transducer, &letters, &starters, &mut search) == Some(false)
+                {
                     let problem = Problem::warning(
+                        Warning::NoMatch,
                         checked.span,
                         format!("no call tree can match policy `{}`", checked.name),
                     );

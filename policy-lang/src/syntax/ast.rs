@@ -94,6 +94,8 @@ pub struct Policy {
     pub name: Word,
     pub options: Vec<(Span, PolicyOption)>,
     pub pattern: Pattern,
+    /// The pattern is the word `never`. That matches what `()` does, but on purpose.
+    pub is_ban: bool,
     pub span: Span,
 }
 
@@ -298,5 +300,36 @@ impl Constant {
 pub struct Test {
     pub title: Word,
     pub violates: Option<Word>,
-    pub events: Vec<Event>,
+    /// The word after `with`.
+    pub reason: Option<Word>,
+    pub events: Vec<Given>,
+}
+
+/// An event of a test.
+#[derive(Debug)]
+pub enum Given {
+    Values(Event),
+    Message(Message),
+}
+
+/// `call Orders = GET "/orders" { … }` or `ret Orders = 200 { … }`.
+#[derive(Debug)]
+pub struct Message {
+    pub side: Side,
+    /// `None` for `_`.
+    pub api: Option<Word>,
+    /// The method, or without a `target` the status.
+    pub start: Word,
+    pub target: Option<Word>,
+    pub parts: Vec<MessagePart>,
+    pub span: Span,
+}
+
+/// `header "name" = "value"`, or `json { … }`.
+#[derive(Debug)]
+pub struct MessagePart {
+    pub kind: Word,
+    pub name: Option<Word>,
+    /// As JSON with no spaces.
+    pub value: Word,
 }

@@ -1,6 +1,6 @@
 //! Tells whether files keep to the language of release 0.1, whose sidecars refuse anything later.
 
-use super::ast::{Event, Item, Operand, Operator, PatternKind, PolicyOption, ScopeKind, Term};
+use super::ast::{Event, Given, Item, Operand, Operator, PatternKind, PolicyOption, ScopeKind, Term};
 use super::lexer::{self, Token};
 use crate::api::FieldSource;
 use crate::diagnostic::Report;
@@ -17,7 +17,10 @@ pub(crate) fn keeps_to_it(sources: &[Source]) -> bool {
 
 fn is_old(item: &Item) -> bool {
     match item {
-        Item::Import(_) | Item::Test(_) => true,
+        Item::Import(_) => true,
+        Item::Test(test) => {
+            test.reason.is_none() && test.events.iter().all(|given| matches!(given, Given::Values(_)))
+        }
         Item::Issuer(_) => false,
         Item::Api(api) => {
             let is_plain = |source: &[Term]| matches!(source, [Term::Word(kind)] | [Term::Word(kind), Term::String(_)] if FieldSource::KEYWORDS.contains(&&*kind.text));
@@ -25,11 +28,12 @@ fn is_old(item: &Item) -> bool {
                 && api.fields.iter().all(|field| is_plain(&field.source))
         }
         Item::Policy(policy) => {
-            let mut is_old = policy.options.iter().all(|(_, option)| match option {
-                PolicyOption::When(event) => is_old_event(event),
-                PolicyOption::Strict(apis) => apis.is_empty(),
-                _ => true,
-            });
+            let mut is_old = !policy.is_ban
+                && policy.options.iter().all(|(_, option)| match option {
+                    PolicyOption::When(event) => is_old_event(event),
+                    PolicyOption::Strict(apis) => apis.is_empty(),
+                    _ => true,
+                });
             policy.pattern.walk(&mut |part| {
                 is_old &= !matches!(
                     part.kind,

@@ -80,7 +80,7 @@ fn is_tight_brace(previous: Option<(Token, bool)>, following: &[Lexeme]) -> bool
 fn wants_space(previous: Token, token: Token, bracket: Option<&Bracket>) -> bool {
     match (previous, token) {
         (_, Token::Comment(_)) => true,
-        (_, Token::Sign("*" | "+" | "?" | ",")) => false,
+        (_, Token::Sign("*" | "+" | "?" | "," | ":")) => false,
         (Token::Sign(","), Token::Int(_)) => !bracket.is_some_and(|bracket| bracket.is_brace),
         (Token::Sign("{"), Token::Sign("}")) => false,
         _ if previous.opens() || token.closes() => !bracket.is_some_and(|bracket| bracket.tight),

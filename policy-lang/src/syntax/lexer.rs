@@ -23,7 +23,8 @@ const KEYWORDS: [&str; 13] = [
     "violates",
 ];
 /// Words that came after release 0.1. They can name anything, APIs too, so that older files keep their meaning.
-const SOFT: [&str; 9] = ["issuer", "where", "set", "always", "in", "not", "into", "or", "null"];
+const SOFT: [&str; 11] =
+    ["issuer", "where", "set", "always", "in", "not", "into", "or", "null", "never", "with"];
 const CURLY_QUOTES: [char; 6] = ['“', '”', '„', '‘', '’', '‚'];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -160,9 +161,8 @@ fn next_token(first: char, rest: &str) -> (usize, Result<Token<'_>, Mistake>) {
         '#' => (line().len(), Ok(Token::Comment(line().trim_end()))),
         '"' => string(rest, line),
         '!' | '<' | '>' if rest[1..].starts_with('=') => (2, Ok(Token::Sign(&rest[..2]))),
-        '<' | '>' | '[' | ']' | '=' | '!' | '|' | '&' | '*' | '+' | '?' | ',' | '(' | ')' | '{' | '}' => {
-            (1, Ok(Token::Sign(&rest[..1])))
-        }
+        '<' | '>' | '[' | ']' | '=' | '!' | '|' | '&' | '*' | '+' | '?' | ',' | ':' | '(' | ')' | '{'
+        | '}' => (1, Ok(Token::Sign(&rest[..1]))),
         '-' | '0'..='9' => {
             let number = until(|c| !c.is_ascii_alphanumeric() && c != '.');
             let token = match spelled_number(number.as_bytes()) {

@@ -1,12 +1,14 @@
 //! From text to a syntax tree, and back to tidy text.
 
 pub(crate) mod ast;
+mod comments;
 pub(crate) mod first_release;
 pub(crate) mod format;
 mod lexer;
 
 use lalrpop_util::{ParseError, lalrpop_mod};
 
+pub(crate) use self::lexer::string_text;
 use self::lexer::{Lexeme, Token};
 use crate::diagnostic::{Problem, Report};
 use crate::limits;
@@ -29,6 +31,7 @@ pub(crate) fn parse(sources: &[Source], report: &mut Report) -> Vec<ast::Item> {
             continue;
         }
         let mut tokens = lexer::tokenize(file, source.text(), &mut allowance, report);
+        comments::read(file, source, &tokens, report);
         tokens.retain(|(_, token, _)| !matches!(token, Token::Comment(_)));
         lexer::mark_quantifiers(&mut tokens);
         files.push((file, source.text(), tokens));
