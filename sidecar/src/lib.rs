@@ -18,3 +18,5 @@ pub mod net;
 pub mod proxy;
 mod spool;
 pub mod wire;
+
+pub use monitor::offline;

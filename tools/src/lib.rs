@@ -10,6 +10,8 @@ mod fmt;
 mod graph;
 mod inject;
 mod learn;
+#[allow(dead_code, unused_imports, reason = "`safenom match` is about to use it")]
+mod message;
 mod output;
 mod replay;
 mod rotate_key;

@@ -201,6 +201,11 @@ enum Reading {
 }
 
 impl Recognised {
+    /// Stands for a request of `api` that is not at hand.
+    pub fn by_first_route(api: ApiId) -> Recognised {
+        Recognised { api, route: 0, reading: Reading::Plain }
+    }
+
     /// Whether a `..` behind an encoded slash makes the request another API to some servers.
     pub fn is_ambiguous(self) -> bool {
         self.reading == Reading::TwoApis

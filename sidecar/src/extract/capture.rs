@@ -46,7 +46,7 @@ impl Captured {
         }
     }
 
-    pub(super) fn first_message(bytes: Bytes, limit: usize) -> Captured {
+    pub(crate) fn first_message(bytes: Bytes, limit: usize) -> Captured {
         match declared_len(&bytes) {
             _ if bytes.is_empty() => Captured::Nothing,
             Some(len) if len <= limit && bytes.len() >= GRPC_PREFIX + len => {

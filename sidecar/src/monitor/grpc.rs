@@ -25,7 +25,7 @@ use crate::net::{Body, Failure};
 /// How much of a unary reply is held back for its verdict. gRPC's own default limit is 4 MiB.
 const MAX_HELD_REPLY: usize = 16 << 20;
 
-fn status_of(headers: &HeaderMap) -> Option<u16> {
+pub fn status_of(headers: &HeaderMap) -> Option<u16> {
     headers
         .get(GRPC_STATUS)
         .map(|status| status.to_str().ok().and_then(|status| status.parse().ok()).unwrap_or(code::UNKNOWN))

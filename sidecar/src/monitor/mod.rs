@@ -21,6 +21,7 @@ mod grpc;
 mod held;
 mod judged;
 mod messages;
+pub mod offline;
 mod orphans;
 mod preparation;
 mod reading;

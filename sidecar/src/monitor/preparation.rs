@@ -24,7 +24,7 @@ pub struct PeerName(pub String);
 
 /// The body that the fields after `where` are read from, and the limit for decompressing it.
 #[derive(Clone)]
-struct SelectorBody(Captured, usize);
+pub struct SelectorBody(pub Captured, pub usize);
 
 impl Monitor {
     #[inline(never)]

@@ -23,7 +23,9 @@ struct Token<'t> {
 }
 
 impl Token<'_> {
+    /// `text` may begin with `Bearer `.
     fn parse(text: &[u8]) -> Option<Token<'_>> {
+        let text = super::head::without_scheme(text).unwrap_or(text);
         let (signed, signature) = str::from_utf8(text).ok()?.rsplit_once('.')?;
         let (header, payload) = signed.split_once('.').filter(|(_, payload)| !payload.contains('.'))?;
         Some(Token { header, payload, signature, signed })
@@ -52,7 +54,7 @@ impl Claim {
 
     /// Unreadable when `token` is no JWT, or does not pass the verifier.
     pub fn read(&self, token: &[u8]) -> Content<'static> {
-        let token = Token::parse(super::head::without_scheme(token).unwrap_or(token));
+        let token = Token::parse(token);
         let token =
             token.filter(|token| self.verifier.as_ref().is_none_or(|verifier| verifier.accepts(token)));
         let payload = token.and_then(|token| String::from_utf8(decode(token.payload)?).ok());

@@ -5,7 +5,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::Context;
 use arc_swap::ArcSwap;
@@ -46,6 +46,19 @@ struct KeySet {
 struct Times {
     from: f64,
     until: f64,
+}
+
+impl Times {
+    /// `now` counts from the Unix epoch.
+    fn check(self, now: Duration) -> Result<(), &'static str> {
+        if now.as_secs_f64() >= self.until {
+            Err("it has expired")
+        } else if now.as_secs_f64() + EARLY_SECONDS < self.from {
+            Err("it is not valid yet")
+        } else {
+            Ok(())
+        }
+    }
 }
 
 #[derive(Deserialize)]
@@ -116,17 +129,21 @@ impl Verifier {
 
     pub(super) fn accepts(&self, token: &Token) -> bool {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let refusal = match self.times_of(token) {
-            Ok(times) if now.as_secs_f64() >= times.until => "it has expired",
-            Ok(times) if now.as_secs_f64() + EARLY_SECONDS < times.from => "it is not valid yet",
-            Ok(_) => return true,
-            Err(refusal) => refusal,
-        };
+        let Err(refusal) = self.times_of(token).and_then(|times| times.check(now)) else { return true };
         let is_due = |last: u64| (now.as_secs() >= last + LOG_SECONDS).then_some(now.as_secs());
         if self.last_logged.fetch_update(Relaxed, Relaxed, is_due).is_ok() {
             tracing::info!(issuer = self.issuer.name, cause = refusal, "a token is not accepted");
         }
         false
+    }
+
+    /// Why `text` is not accepted, for the tools. They fetch no keys, so with keys from a URL it checks all but the
+    /// signature.
+    pub fn offline_refusal(&self, text: &[u8]) -> Option<&'static str> {
+        let Some(token) = Token::parse(text) else { return Some("it is no JWT") };
+        let times = if self.is_remote() { self.check_claims(&token) } else { self.times_of(&token) };
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        times.and_then(|times| times.check(now)).err()
     }
 
     fn times_of(&self, token: &Token) -> Result<Times, &'static str> {
