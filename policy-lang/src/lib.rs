@@ -18,6 +18,8 @@ mod api;
 mod check;
 mod content;
 mod diagnostic;
+#[doc(hidden)]
+pub mod inspect;
 mod judge;
 pub mod limits;
 mod machine;

@@ -10,6 +10,8 @@ mod conformance;
 mod connections;
 mod context;
 mod counting;
+mod diff;
+mod diff_random;
 mod failures;
 mod forwarding;
 mod held;
@@ -17,6 +19,7 @@ mod http2;
 mod kubernetes;
 mod late_calls;
 mod learn;
+mod lsp;
 mod manual;
 mod numbers;
 mod operating;
@@ -35,3 +38,6 @@ mod support;
 mod tls;
 mod tokens;
 mod values;
+
+// The generator of random policies is the compiler's, and looks for its syntax tree here.
+use diff_random::naive;

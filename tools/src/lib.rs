@@ -5,13 +5,16 @@ mod check;
 mod cluster;
 mod cni;
 mod demo;
+mod diff;
 mod explain;
 mod fmt;
 mod graph;
 mod inject;
 mod learn;
+mod lsp;
 #[allow(dead_code, unused_imports, reason = "`safenom match` is about to use it")]
 mod message;
+mod outline;
 mod output;
 mod replay;
 mod rotate_key;
@@ -74,6 +77,12 @@ enum Command {
     /// Lay policy files out in one way
     #[command(after_help = example("safenom fmt policies/\nsafenom fmt --check policies/"))]
     Fmt(fmt::Args),
+    /// Say whether a change makes each policy stricter or looser
+    #[command(after_help = example("safenom diff old/ policies/\nsafenom diff old/ policies/ --allow stricter,added"))]
+    Diff(diff::Args),
+    /// Serve an editor by the Language Server Protocol, on standard input and output
+    #[command(after_help = example("safenom lsp"))]
+    Lsp(lsp::Args),
     /// Print a new key for --key-file
     #[command(after_help = example("(umask 077; safenom keygen > mesh.key)"))]
     Keygen,
@@ -161,6 +170,8 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Learn(args) => learn::run(&args, &mut out),
         Command::Graph(args) => graph::run(&args, &mut out),
         Command::Fmt(args) => fmt::run(&args, &mut out),
+        Command::Diff(args) => diff::run(&args, &mut out),
+        Command::Lsp(args) => lsp::run(&args),
         Command::Inject(args) => inject::run(&args, &mut out),
         Command::Bundle(args) => bundle::run(&args, &mut out),
         Command::Status(args) => status::run(&args, &mut out),

@@ -2,6 +2,7 @@
 
 mod dispatch;
 pub(crate) mod field;
+pub(crate) mod inspect;
 pub(crate) mod route;
 pub(crate) mod router;
 pub(crate) mod schema;

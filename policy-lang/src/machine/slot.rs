@@ -171,7 +171,7 @@ pub(crate) struct Slot {
     /// Sorted.
     pub constants: Vec<String>,
     /// The classes of the constants that are numbers. Sorted.
-    numbers: Vec<Class>,
+    pub numbers: Vec<Class>,
     /// The comparisons such as `> 0`. A number's outcomes have one bit for each.
     pub bounds: Vec<(Order, String)>,
     /// The outcomes that a number can have, but for none at all. Sorted. Their classes follow the constants'.

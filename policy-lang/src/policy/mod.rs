@@ -9,6 +9,7 @@ mod gap;
 mod graph;
 mod hashed;
 mod idle;
+pub(crate) mod inspect;
 mod magnitude;
 mod observation;
 mod plain;

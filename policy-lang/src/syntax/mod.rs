@@ -4,6 +4,7 @@ pub(crate) mod ast;
 mod comments;
 pub(crate) mod first_release;
 pub(crate) mod format;
+pub(crate) mod inspect;
 mod lexer;
 
 use lalrpop_util::{ParseError, lalrpop_mod};

@@ -1,3 +1,4 @@
+pub mod editor;
 pub mod http;
 pub mod mesh;
 pub mod process;

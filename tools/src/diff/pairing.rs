@@ -1,0 +1,180 @@
+//! One vocabulary for two versions of a policy.
+//!
+//! Each version has its own program, with its own names for APIs and fields. A request is the same request
+//! to both if its routes are, and a value is the same value if its source is, so a renaming changes nothing.
+//! What keeps its name while its meaning changes is paired by name, and `declarations` reports it.
+
+use policy_lang::inspect::{FieldUse, RouteShape};
+use policy_lang::{Api, ApiId, Apis, Field, Label, Policy, Program, Side};
+
+/// The places of the two versions in every array of two.
+pub const OLD: usize = 0;
+pub const NEW: usize = 1;
+
+pub struct Pair<'p> {
+    pub programs: [&'p Program; 2],
+    pub policies: [&'p Policy; 2],
+    /// The requests that at least one version sees.
+    pub requests: Vec<Request>,
+    pub fields: Vec<SharedField>,
+}
+
+/// A kind of request.
+pub struct Request {
+    /// `None` where a version does not declare it.
+    pub apis: [Option<ApiId>; 2],
+}
+
+/// A value of a call or a return that at least one version has a condition on.
+pub struct SharedField {
+    /// A place among [`Pair::requests`].
+    pub request: usize,
+    pub side: Side,
+    pub is_list: bool,
+    /// For each version, the places of the fields that read it.
+    pub places: [Vec<usize>; 2],
+    /// For each version, its slots in the policy and what is asked of them.
+    pub uses: [Vec<(usize, FieldUse)>; 2],
+    /// The versions read it from different sources under one name.
+    pub has_moved: bool,
+}
+
+impl SharedField {
+    pub fn all_uses(&self) -> impl Iterator<Item = &FieldUse> {
+        self.uses.iter().flatten().map(|(_, asked)| asked)
+    }
+
+    pub fn is_status(&self) -> bool {
+        self.side == Side::Ret && self.places.iter().any(|places| places.contains(&Api::STATUS))
+    }
+
+    pub fn is_ok(&self) -> bool {
+        self.side == Side::Ret && self.places.iter().any(|places| places.contains(&Api::OK))
+    }
+}
+
+pub fn sorted_routes(apis: &Apis, api: ApiId) -> Vec<RouteShape> {
+    let mut routes = apis.route_shapes(api);
+    routes.sort();
+    routes
+}
+
+/// The APIs that `policy` names, as opposed to those that it sees through `over all`.
+pub fn named_apis(policy: &Policy, apis: &Apis) -> Vec<ApiId> {
+    apis.iter().map(|(api, _)| api).filter(|&api| policy.names(&[api]).is_some()).collect()
+}
+
+/// What `api` of `own` is among `others`.
+fn counterpart(api: ApiId, own: &Apis, others: &Apis) -> Option<ApiId> {
+    let with_routes_of = |api, from: &Apis, among: &Apis| {
+        let routes = sorted_routes(from, api);
+        among.iter().map(|(other, _)| other).find(|&other| sorted_routes(among, other) == routes)
+    };
+    let namesake = others.named(own[api].name()).ok();
+    with_routes_of(api, own, others)
+        .or(namesake.filter(|&other| with_routes_of(other, others, own).is_none()))
+}
+
+impl<'p> Pair<'p> {
+    pub fn new(programs: [&'p Program; 2], policies: [&'p Policy; 2]) -> Pair<'p> {
+        let mut pair = Pair { programs, policies, requests: Vec::new(), fields: Vec::new() };
+        for version in [NEW, OLD] {
+            for api in named_apis(policies[version], programs[version].apis()) {
+                pair.add_request(version, api);
+            }
+        }
+        if policies.iter().any(|policy| policy.options().over_all) {
+            pair.add_any_other_request();
+        }
+        for request in 0..pair.requests.len() {
+            for side in [Side::Call, Side::Ret] {
+                pair.add_fields(request, side);
+            }
+        }
+        pair
+    }
+
+    /// `None` when the version does not see the request.
+    pub fn label(&self, version: usize, request: usize, side: Side) -> Option<Label> {
+        self.policies[version].label(side, self.requests[request].apis[version])
+    }
+
+    /// The fields that a version declares for an event.
+    pub fn declared(&self, version: usize, request: usize, side: Side) -> &'p [Field] {
+        let apis = self.programs[version].apis();
+        self.requests[request].apis[version].map_or(&[], |api| apis[api].fields(side))
+    }
+
+    fn request_for(&self, version: usize, api: ApiId) -> Request {
+        let other = counterpart(api, self.programs[version].apis(), self.programs[1 - version].apis());
+        Request { apis: if version == OLD { [Some(api), other] } else { [other, Some(api)] } }
+    }
+
+    fn add_request(&mut self, version: usize, api: ApiId) {
+        if self.requests.iter().all(|known| known.apis[version] != Some(api)) {
+            self.requests.push(self.request_for(version, api));
+        }
+    }
+
+    /// One request stands for all that neither version names. A declared one is taken if there is one, since
+    /// a test can name that.
+    fn add_any_other_request(&mut self) {
+        let mut declared = self.programs[NEW].apis().iter().map(|(api, _)| api);
+        let other = declared.find(|&api| self.requests.iter().all(|known| known.apis[NEW] != Some(api)));
+        self.requests.push(other.map_or(Request { apis: [None, None] }, |api| self.request_for(NEW, api)));
+    }
+
+    fn add_fields(&mut self, request: usize, side: Side) {
+        let declared = [OLD, NEW].map(|version| self.declared(version, request, side));
+        let uses = [OLD, NEW].map(|version| {
+            let label = self.label(version, request, side);
+            label.map(|label| self.policies[version].field_uses(label)).unwrap_or_default()
+        });
+        let mut sources = [OLD, NEW].map(|version| {
+            let apis = self.programs[version].apis();
+            Vec::from_iter(declared[version].iter().map(|field| apis.source_shape(field)))
+        });
+
+        let mut moved = Vec::new();
+        for new in uses[NEW].iter().map(|asked| asked.field) {
+            let is_namesake = |old: &usize| {
+                let (old, new) = (&declared[OLD][*old], &declared[NEW][new]);
+                old.name == new.name && old.is_list() == new.is_list()
+            };
+            let namesake = uses[OLD].iter().map(|asked| asked.field).find(is_namesake);
+            if let Some(old) = namesake.filter(|&old| sources[OLD][old] != sources[NEW][new]) {
+                sources[NEW][new] = sources[OLD][old].clone();
+                moved.push(sources[OLD][old].clone());
+            }
+        }
+
+        let mut seen = Vec::new();
+        for version in [NEW, OLD] {
+            for asked in &uses[version] {
+                let source = &sources[version][asked.field];
+                if seen.contains(&source) {
+                    continue;
+                }
+                seen.push(source);
+                let places = [OLD, NEW].map(|version| {
+                    Vec::from_iter(
+                        (0..sources[version].len()).filter(|&place| sources[version][place] == *source),
+                    )
+                });
+                let uses = [OLD, NEW].map(|version| {
+                    let slots = uses[version].iter().cloned().enumerate();
+                    slots.filter(|(_, asked)| places[version].contains(&asked.field)).collect()
+                });
+                let is_list = declared[version][asked.field].is_list();
+                self.fields.push(SharedField {
+                    request,
+                    side,
+                    is_list,
+                    places,
+                    uses,
+                    has_moved: moved.contains(source),
+                });
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+//! Which files share their names with an open one.
+//!
+//! `safenom check` is told that on its command line, and an editor is not. So a file goes with all others in and
+//! below its folder. Where a folder of the workspace uses a name that only another folder declares, the folder that
+//! holds both takes its place. The `paths` setting overrides this.
+
+use std::collections::{HashMap, HashSet};
+use std::path::{Path, PathBuf};
+
+use sidecar::load;
+
+use crate::outline::{Outline, Symbol};
+
+#[derive(Default)]
+pub struct Layout {
+    /// The folders that the editor has open.
+    pub roots: Vec<PathBuf>,
+    /// Each is a file or a folder that forms one name space.
+    pub configured: Vec<PathBuf>,
+}
+
+impl Layout {
+    /// The file or folder that `safenom check` would be given for `file`.
+    pub fn home_of(&self, file: &Path, read: impl Fn(&Path) -> Option<String>) -> PathBuf {
+        let configured = self.configured.iter().filter(|path| file.starts_with(path));
+        if let Some(path) = configured.max_by_key(|path| path.components().count()) {
+            return path.clone();
+        }
+        let Some(own) = file.parent().filter(|_| file.is_absolute()) else { return file.to_owned() };
+        let Some(root) = self.roots.iter().find(|root| file.starts_with(root)) else { return own.to_owned() };
+        let joined = joined_folders(root, read).into_iter().filter(|folder| own.starts_with(folder));
+        joined.min_by_key(|folder| folder.components().count()).unwrap_or(own.to_owned())
+    }
+}
+
+/// For each name that a file uses, the nearest folder around that file in which it is declared.
+fn joined_folders(root: &Path, read: impl Fn(&Path) -> Option<String>) -> HashSet<PathBuf> {
+    let files = load::policy_files(&[root.to_owned()]).unwrap_or_default();
+    let mut declared_in: HashMap<Symbol, Vec<&Path>> = HashMap::new();
+    let mut used = HashSet::new();
+    for file in &files {
+        for mention in Outline::of(&read(file).unwrap_or_default()).mentions {
+            match mention.symbol {
+                Symbol::Name(_) | Symbol::Field { .. } => {}
+                symbol if mention.declaration.is_some() => declared_in.entry(symbol).or_default().push(file),
+                symbol => _ = used.insert((file, symbol)),
+            }
+        }
+    }
+    let nearest = |(file, symbol): (&PathBuf, Symbol)| {
+        let declaring = declared_in.get(&symbol)?;
+        let folder = file
+            .ancestors()
+            .skip(1)
+            .find(|folder| declaring.iter().any(|other| other.starts_with(folder)))?;
+        Some(folder.to_owned())
+    };
+    used.into_iter().filter_map(nearest).collect()
+}
+
+/// The files of the name space at `home`: those on disk, and the `open` ones, which may never have been saved.
+pub fn files_of<'p>(home: &Path, open: impl Iterator<Item = &'p Path>) -> Vec<PathBuf> {
+    let mut files = match home.is_dir() {
+        true => load::policy_files(&[home.to_owned()]).unwrap_or_default(),
+        false => Vec::new(),
+    };
+    for path in open.filter(|path| path.starts_with(home)) {
+        if !files.iter().any(|known| known == path) {
+            // The search may have come to the same file through a link.
+            if let Ok(real) = path.canonicalize() {
+                files.retain(|known| known.canonicalize().is_ok_and(|known| known != real));
+            }
+            files.push(path.to_owned());
+        }
+    }
+    files
+}
