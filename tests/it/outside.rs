@@ -62,6 +62,12 @@ fn benchmark() {
 }
 
 #[test]
+#[ignore = "needs Neovim and Helix"]
+fn editors() {
+    pytest(&["editors"]);
+}
+
+#[test]
 #[ignore = "needs Graphviz"]
 fn graphviz() {
     pytest(&["graph"]);
