@@ -33,6 +33,8 @@ pub mod text;
 mod trace;
 mod value;
 
+#[doc(hidden)]
+pub use api::route::segments as path_segments;
 pub use api::route::{host_matches, host_of};
 pub use api::{
     Api, ApiId, Apis, Dispatched, Field, FieldSource, Files, Issuer, NoFiles, ProtoPath, Recognised,

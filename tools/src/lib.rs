@@ -136,7 +136,8 @@ struct Inputs {
     /// A policy file, or a folder of .snom files. May repeat
     #[arg(long, value_name = "PATH", required = true)]
     policy: Vec<PathBuf>,
-    /// Files of JSON Lines, written by hand or by `safenom-proxy --record`. `-` is standard input
+    /// Files of JSON Lines, written by hand or by `safenom-proxy --record`, or folders of them. They may be
+    /// gzipped, and `-` is standard input
     #[arg(value_name = "TRACES", required = true)]
     traces: Vec<PathBuf>,
 }

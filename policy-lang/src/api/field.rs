@@ -61,6 +61,8 @@ pub enum Refinement {
     Matches(TextPattern),
     Lower,
     Default(Scalar<'static>),
+    /// The constant that stands for an unreadable value.
+    Unreadable(Scalar<'static>),
     Present,
     /// The value is itself JSON.
     Json(Selection, Vec<String>),
@@ -230,7 +232,8 @@ impl Refinement {
             Refinement::Split(_) | Refinement::Matches(_) => true,
             Refinement::Json(selection, _) | Refinement::Form(selection, _) => *selection != Selection::One,
             Refinement::Claim { selection, .. } => *selection != Selection::One,
-            Refinement::Match(_) | Refinement::Lower | Refinement::Default(_) | Refinement::Present => false,
+            Refinement::Match(_) | Refinement::Lower | Refinement::Present => false,
+            Refinement::Default(_) | Refinement::Unreadable(_) => false,
         }
     }
 
@@ -242,6 +245,9 @@ impl Refinement {
             Refinement::Lower => serde_json::json!(["lower"]),
             Refinement::Default(value) => {
                 serde_json::json!(["default", String::from_utf8_lossy(value.text()), value.is_number()])
+            }
+            Refinement::Unreadable(value) => {
+                serde_json::json!(["unreadable", String::from_utf8_lossy(value.text()), value.is_number()])
             }
             Refinement::Present => serde_json::json!(["present"]),
             Refinement::Json(selection, path) => serde_json::json!(["json", selection.word(), path]),

@@ -137,7 +137,7 @@ impl Segment {
 }
 
 /// The decoded segments of `path`, without parameters, empty segments and dot segments.
-pub(crate) fn segments(path: &str) -> SmallVec<[Cow<'_, [u8]>; 8]> {
+pub fn segments(path: &str) -> SmallVec<[Cow<'_, [u8]>; 8]> {
     let mut segments = SmallVec::new();
     for raw in path.as_bytes().split(|&byte| byte == b'/') {
         let bare = raw.split(|&byte| byte == b';').next().unwrap_or(raw);

@@ -13,7 +13,8 @@ use crate::limits;
 use crate::source::Span;
 use crate::syntax::ast::{self, Term, Word};
 
-const WORDS: [&str; 8] = ["split", "match", "matches", "lower", "default", "present", "of", "by"];
+const WORDS: [&str; 9] =
+    ["split", "match", "matches", "lower", "default", "unreadable", "present", "of", "by"];
 
 /// What a source is declared beside.
 pub(super) struct Context<'c> {
@@ -284,6 +285,10 @@ fn refinement(word: &Word, terms: &mut Terms) -> Result<Refinement, Problem> {
             let constant =
                 terms.next_if(Term::constant).ok_or_else(|| terms.lacks("default", "\"anonymous\""))?;
             Ok(Refinement::Default(constant.scalar()))
+        }
+        "unreadable" => {
+            let constant = terms.next_if(Term::constant).ok_or_else(|| terms.lacks("unreadable", "\"?\""))?;
+            Ok(Refinement::Unreadable(constant.scalar()))
         }
         other => {
             let listed = format!("after a source may come: {}", WORDS.join(", "));

@@ -46,6 +46,14 @@ impl Captured {
         }
     }
 
+    /// The first message of a gRPC body, however much of that was captured.
+    pub fn only_first_message(&self, limit: usize) -> Captured {
+        match self {
+            Captured::Whole(bytes) | Captured::Cut(bytes) => Captured::first_message(bytes.clone(), limit),
+            other => other.clone(),
+        }
+    }
+
     pub(crate) fn first_message(bytes: Bytes, limit: usize) -> Captured {
         match declared_len(&bytes) {
             _ if bytes.is_empty() => Captured::Nothing,

@@ -9,11 +9,13 @@ mod json;
 mod json_list;
 mod list_path;
 pub mod messages;
+pub mod observed;
 mod proto;
 mod reader;
 pub mod recorded;
 mod refine;
 mod scan;
+pub mod seen;
 mod tee;
 mod token;
 
@@ -24,6 +26,7 @@ use policy_lang::{Content, Scalar};
 
 pub use self::head::Head;
 pub use self::reader::FieldReader;
+pub use self::refine::Refiner;
 pub use self::token::Verifier;
 
 /// The media type, if the message has one. `Err` when it has two.

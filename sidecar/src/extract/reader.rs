@@ -106,7 +106,9 @@ impl FieldReader {
             Captured::Whole(bytes) => decode::content(headers, bytes, limit),
             Captured::Message(frame) => Some(Cow::Borrowed(&frame[..])),
         };
-        let Some(body) = body else { return vec![Content::Unreadable; self.plans.len()] };
+        let Some(body) = body else {
+            return self.plans.iter().map(|plan| plan.refiner.apply(Content::Unreadable)).collect();
+        };
         let is_framed = matches!(captured, Captured::Message(_)) || (self.has_streams() && is_grpc(headers));
         match is_framed.then(|| decode::grpc_message(headers, &body, limit)) {
             _ if body.is_empty() => {}

@@ -18,6 +18,8 @@ enum Step {
     Lower,
     /// With whether the field is a list by then.
     Default(Scalar<'static>, bool),
+    /// The same.
+    Unreadable(Scalar<'static>, bool),
     Present,
     Json(JsonRead),
     Form(Selection, String),
@@ -37,6 +39,7 @@ impl Refiner {
                 Refinement::Matches(pattern) => Step::Matches(pattern.clone()),
                 Refinement::Lower => Step::Lower,
                 Refinement::Default(value) => Step::Default(value.clone(), is_list),
+                Refinement::Unreadable(value) => Step::Unreadable(value.clone(), is_list),
                 Refinement::Present => Step::Present,
                 Refinement::Json(selection, path) => Step::Json(JsonRead::new(path, *selection)),
                 Refinement::Form(selection, name) => Step::Form(*selection, name.clone()),
@@ -67,8 +70,10 @@ impl Refiner {
 impl Step {
     fn apply<'c>(&self, content: Content<'c>) -> Content<'c> {
         match (content, self) {
-            (Content::Absent, Step::Default(value, true)) => Content::list([Some(value.clone())]),
-            (Content::Absent, Step::Default(value, false)) => Content::One(value.clone()),
+            (Content::Absent, Step::Default(value, is_list)) => stand_in(value, *is_list),
+            (content, Step::Unreadable(value, is_list)) if content.is_unreadable() => {
+                stand_in(value, *is_list)
+            }
             (Content::One(value), _) => self.of_value(&value),
             (Content::List(elements), _) => self.of_list(&elements),
             (absent_or_unreadable, _) => absent_or_unreadable,
@@ -100,7 +105,9 @@ impl Step {
             Step::Matches(pattern) => list_of(pattern.all(text)),
             Step::Lower if !value.is_number() => one(str::from_utf8(text)
                 .map_or_else(|_| text.to_ascii_lowercase(), |text| text.to_lowercase().into())),
-            Step::Lower | Step::Default(..) | Step::Present => Content::One(value.clone().into_owned()),
+            Step::Lower | Step::Default(..) | Step::Unreadable(..) | Step::Present => {
+                Content::One(value.clone().into_owned())
+            }
             Step::Json(path) => str::from_utf8(text).map_or(Content::Unreadable, |json| path.read(json)),
             Step::Form(Selection::One, name) => form::url_encoded(text, name).into_owned().into(),
             Step::Form(_, name) => form::each_url_encoded(text, name),
@@ -108,6 +115,10 @@ impl Step {
             Step::Unknown => Content::Unreadable,
         }
     }
+}
+
+fn stand_in(constant: &Scalar<'static>, is_list: bool) -> Content<'static> {
+    if is_list { Content::list([Some(constant.clone())]) } else { Content::One(constant.clone()) }
 }
 
 fn pieces<'t>(text: &'t [u8], separator: &[u8]) -> impl Iterator<Item = &'t [u8]> {

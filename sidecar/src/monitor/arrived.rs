@@ -45,7 +45,10 @@ pub fn serve(
     checkpoint.log_arrival(received.describe(), state);
     let rejected = matches!(received, Received::Ignored).then_some(IGNORED);
     let way_back = WayBack { rejected, ..WayBack::default() };
-    if matches!(received, Received::Nothing | Received::Ignored) && !checkpoint.is_of_interest() {
+    if matches!(received, Received::Nothing | Received::Ignored)
+        && !checkpoint.is_of_interest()
+        && !checkpoint.discovers()
+    {
         return pass(&checkpoint, request, ids, way_back, onward);
     }
 

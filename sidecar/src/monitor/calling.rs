@@ -15,9 +15,9 @@ use super::held::{Held, Waiter};
 use super::judged::{Judged, WayBack};
 use super::orphans::Suspect;
 use super::reading::{AtLimit, HttpMessage, Parsed, subjects};
-use super::recognition;
 use super::returning::{Responded, Returning};
 use super::span::{RecordedReturn, Span};
+use super::{discovery, recognition};
 use crate::catalog::Catalog;
 use crate::judge::{
     Admission, CallId, Callee, Checked, Concluded, Context, FailedReturn, Message, Served, State, enforce,
@@ -63,12 +63,21 @@ pub fn call(
             Origin::Lost => checkpoint.monitor.metrics.held_requests.get() > 0,
             _ => true,
         };
-    if matches!(context.origin, Origin::Outside | Origin::Ended | Origin::Lost)
-        && !checkpoint.is_of_interest()
-        && !tells_callee
-    {
+    let is_followed = match context.origin {
+        Origin::Held(_) | Origin::Ambiguous(_) => true,
+        Origin::Lost => checkpoint.discovers(),
+        Origin::Outside | Origin::Ended => false,
+    };
+    if !is_followed && !checkpoint.is_of_interest() && !tells_callee {
         checkpoint.log_arrival(context.describe(), None);
         return pass(onward.send(request));
+    }
+
+    if checkpoint.monitor.recorder.is_some() {
+        let while_serving = checkpoint.monitor.metrics.held_requests.get() > 0;
+        if let Some(weak) = discovery::weak_context(&context, request.headers(), while_serving) {
+            request.extensions_mut().insert(weak);
+        }
     }
 
     let (source, waiter) =

@@ -61,6 +61,11 @@ impl Checkpoint {
             || !self.undecided.is_empty()
     }
 
+    /// Whether undeclared requests start recorded trees too.
+    pub fn discovers(&self) -> bool {
+        self.monitor.recorder.as_ref().is_some_and(|recorder| recorder.discovery.is_some())
+    }
+
     pub fn is_grpc(&self) -> bool {
         self.protocol == Protocol::Grpc
     }

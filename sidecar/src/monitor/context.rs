@@ -50,7 +50,7 @@ pub enum Origin {
 
 pub struct CallContext {
     pub origin: Origin,
-    has_handle: bool,
+    pub has_handle: bool,
     /// The service copies each response's headers to its next call.
     pub threads: bool,
     pub trace_id: Option<[u8; 16]>,

@@ -17,6 +17,7 @@ mod checkpoint;
 mod conditional;
 mod context;
 mod destination;
+mod discovery;
 mod grpc;
 mod held;
 mod judged;

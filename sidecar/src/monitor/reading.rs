@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::{HeaderMap, Request, response};
-use policy_lang::{Content, Recognised, Side};
+use policy_lang::{Api, Content, Recognised, Side, Value};
 use smallvec::SmallVec;
 
 use super::checkpoint::Checkpoint;
@@ -116,7 +116,10 @@ impl Message for HttpMessage<'_> {
                 Some((apis, found)),
                 self.peer,
             ),
-            None => Content::Absent,
+            None => match self.head {
+                Head::Ret { status, .. } if place == Api::STATUS => Value::owned(status.to_string()).into(),
+                _ => Content::Absent,
+            },
         }
     }
 }

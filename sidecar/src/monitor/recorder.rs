@@ -4,10 +4,12 @@ use std::fs::File;
 use std::io::Write;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::Arc;
 
 use anyhow::Context;
 use prometheus::IntCounter;
 
+use super::discovery::Discovery;
 use crate::load::shown;
 use crate::spool::Spool;
 
@@ -18,6 +20,8 @@ const QUEUE: usize = 8192;
 pub struct Recorder {
     lines: Spool,
     share: f64,
+    /// With `--discover`.
+    pub(super) discovery: Option<Arc<Discovery>>,
 }
 
 impl Recorder {
@@ -37,7 +41,13 @@ impl Recorder {
         Ok(Recorder {
             lines: Spool::start("record", QUEUE, dropped, move |lines| writer.write(lines))?,
             share,
+            discovery: None,
         })
+    }
+
+    /// Also records the requests and the values that nothing declares.
+    pub fn discovering(self) -> Recorder {
+        Recorder { discovery: Some(Arc::default()), ..self }
     }
 
     pub(super) fn samples(&self) -> bool {

@@ -5,20 +5,24 @@
 
 use std::sync::Arc;
 
-use http::{HeaderMap, Request};
+use http::{HeaderMap, Method, Request};
 use parking_lot::Mutex;
 use policy_lang::{Api, Content, Orders, Recognised, Scalar, Side};
 use serde_json::{Map, json};
 
 use super::Monitor;
 use super::checkpoint::Checkpoint;
+use super::discovery::{self, Discovery};
 use super::reading::{HttpMessage, Parsed};
 use crate::catalog::Rules;
+use crate::extract::Head;
 use crate::extract::capture::Captured;
+use crate::extract::observed::{Target, WeakContext, Writer};
 use crate::extract::recorded::RecordedFields;
+use crate::extract::seen::Seen;
 use crate::judge::{Admission, Checked, ExecutionId, Message, RecordingPlace, State};
-use crate::net::Body;
 use crate::net::answer::is_grpc;
+use crate::net::{Body, Direction};
 use crate::wire::keys::Key;
 use crate::wire::seal::Recipient;
 
@@ -49,6 +53,14 @@ struct Entry {
     /// What names hold at this event.
     numbers: Vec<Vec<u8>>,
     is_dropped: bool,
+    discovered: Option<Discovered>,
+}
+
+/// What `--discover` adds to an event.
+struct Discovered {
+    discovery: Arc<Discovery>,
+    target: Target,
+    seen: Keys,
 }
 
 /// What is known of a call besides its message.
@@ -61,6 +73,7 @@ struct Circumstances {
     /// The names of the APIs that it could be, if that cannot be told.
     undecided: Vec<String>,
     numbers: Vec<Vec<u8>>,
+    context: Option<WeakContext>,
 }
 
 /// A return whose line is written when this is dropped, since the callee's late calls may yet change it.
@@ -84,7 +97,7 @@ impl Checkpoint {
         (request, body): (&mut Request<Body>, Option<&Parsed>),
         beside: Vec<u64>,
     ) -> Option<Box<Span>> {
-        let mut span = Span::new(self, &checked.state, admission.was_counted);
+        let mut span = Span::new(self, &checked.state, request, admission.was_counted);
         let (after_refusal, message) = (checked.state.blame.is_some(), HttpMessage::call(request, body));
         let numbers = if span.is_some() { checked.state.numbers() } else { Vec::new() };
         let strays =
@@ -96,14 +109,16 @@ impl Checkpoint {
                 .iter()
                 .map(|&api| self.subject.rules.program.apis()[api].name().into())
                 .collect();
+            let context = request.extensions().get::<WeakContext>().cloned();
             span.enter(
                 &mut checked.state,
                 &message,
-                Circumstances { executions, beside, after_refusal, undecided, numbers },
+                Circumstances { executions, beside, after_refusal, undecided, numbers, context },
             );
-            let (mut body, is_grpc) =
-                (std::mem::take(request.body_mut()), self.subject.is_grpc() && is_grpc(request.headers()));
-            span.watch(Side::Call, request.headers(), &mut body, is_grpc);
+            let may_be_grpc = self.subject.is_grpc() || (self.subject.found.is_none() && self.is_grpc());
+            let mut body = std::mem::take(request.body_mut());
+            let head = Head::Call { uri: request.uri(), headers: request.headers() };
+            span.watch(head, &mut body, may_be_grpc && is_grpc(request.headers()));
             *request.body_mut() = body;
         }
         if !checked.uploads.is_empty() {
@@ -121,12 +136,17 @@ impl Checkpoint {
 
 impl Span {
     /// `None` when the request has no place, or has got it from the caller's sidecar.
-    fn new(checkpoint: &Checkpoint, state: &State, was_counted: bool) -> Option<Box<Span>> {
+    fn new(
+        checkpoint: &Checkpoint,
+        state: &State,
+        request: &Request<Body>,
+        was_counted: bool,
+    ) -> Option<Box<Span>> {
         let (monitor, recorder) = (&checkpoint.monitor, checkpoint.monitor.recorder.as_ref());
         let subject = &checkpoint.subject;
         let (trace, key, sampled) = match (&state.recording, recorder) {
             (Some(place), _) if place.sampled && !was_counted => (place.trace, place.key, true),
-            (None, Some(recorder)) if subject.found.is_some() || !checkpoint.undecided.is_empty() => {
+            (None, Some(recorder)) if starts_tree(checkpoint, request, was_counted) => {
                 (rand::random(), monitor.keys.load().sealing.id, recorder.samples())
             }
             _ => return None,
@@ -141,6 +161,8 @@ impl Span {
             before_return: Default::default(),
         };
         let key = recorder.filter(|_| sampled).and_then(|_| monitor.keys.load().find(key).cloned());
+        let catalog = monitor.catalog.load();
+        let service = catalog.local.services.first().map(String::as_str);
         let entry = |side: Side| {
             let (monitor, rules, found, key) =
                 (monitor.clone(), subject.rules.clone(), subject.found, key.clone()?);
@@ -149,7 +171,16 @@ impl Span {
                 (side.to_string(), rules.api_name(found).into()),
                 ("span".into(), hex::encode(own.span)),
             ];
-            let keys = named.into_iter().map(|(key, text)| (key, text.into())).collect();
+            let mut keys: Keys = named.into_iter().map(|(key, text)| (key, text.into())).collect();
+            if side == Side::Call {
+                let egress = checkpoint.direction == Direction::Egress;
+                keys.insert("by".into(), json!(Writer { service: service.map(String::from), egress }));
+            }
+            let discovered = recorder?.discovery.clone().map(|discovery| Discovered {
+                discovery,
+                target: discovery::target(request, checkpoint.direction, service),
+                seen: Keys::new(),
+            });
             Some(Arc::new(Mutex::new(Entry {
                 monitor,
                 rules,
@@ -162,6 +193,7 @@ impl Span {
                 ordered: Vec::new(),
                 numbers: Vec::new(),
                 is_dropped: false,
+                discovered,
             })))
         };
         Some(Box::new(Span { call: entry(Side::Call), ret: entry(Side::Ret), own, outer: None }))
@@ -187,6 +219,7 @@ impl Span {
                 ("executions", (!executions.is_empty()).then(|| json!(executions))),
                 ("after_refusal", facts.after_refusal.then_some(json!(true))),
                 ("undecided", (!facts.undecided.is_empty()).then(|| json!(facts.undecided))),
+                ("context", facts.context.map(|context| json!(context))),
             ],
         );
     }
@@ -197,19 +230,25 @@ impl Span {
     }
 
     pub fn watch_reply(&mut self, headers: &HeaderMap, body: &mut Body, is_grpc: bool) {
-        self.watch(Side::Ret, headers, body, is_grpc);
+        // The status is taken with the return, since gRPC has it in the trailers.
+        self.watch(Head::Ret { status: 0, ok: true, headers, trailers: None }, body, is_grpc);
     }
 
     /// Reads the fields of `body` as it goes by. `is_grpc` when it is made of gRPC messages.
     #[cold]
-    fn watch(&mut self, side: Side, headers: &HeaderMap, body: &mut Body, is_grpc: bool) {
+    fn watch(&mut self, head: Head, body: &mut Body, is_grpc: bool) {
+        let side = if matches!(head, Head::Call { .. }) { Side::Call } else { Side::Ret };
         let Some(shared) = (if side == Side::Call { self.call.take() } else { self.ret.clone() }) else {
             return;
         };
-        let (entry, headers) = (shared.lock(), headers.clone());
+        let (mut entry, headers) = (shared.lock(), head.headers().clone());
         let (monitor, rules, found) = (entry.monitor.clone(), entry.rules.clone(), entry.found);
+        let discovers = entry.discovered.is_some();
+        if discovers {
+            entry.add_seen(&Seen::in_head(head));
+        }
         drop(entry);
-        if !rules.api(found).reader(side).has_fields() {
+        if !discovers && !rules.api(found).reader(side).has_fields() {
             return;
         }
         let (limit, has_streams) = (monitor.capturer.limit, rules.api(found).reader(side).has_streams());
@@ -218,6 +257,10 @@ impl Span {
             is_grpc && !has_streams,
             Box::new(move |captured| {
                 let Some(captured) = captured else { return shared.lock().is_dropped = true };
+                if discovers {
+                    let first = if is_grpc { captured.only_first_message(limit) } else { captured.clone() };
+                    shared.lock().add_seen(&Seen::in_body(&headers, &first, limit));
+                }
                 let mut values = rules.api(found).reader(side).read(&headers, &captured, limit);
                 // The limit is on each message of a stream, so the sidecar may well have read what is missing here.
                 if has_streams && matches!(captured, Captured::TooLarge) {
@@ -262,9 +305,18 @@ impl Entry {
         self.keys.extend(keys.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))));
         let (Some(head), rules, found) = (head, self.rules.clone(), self.found) else { return };
         if found.is_none() && self.side == Side::Ret {
+            if let Some(status) = head.field(&rules, None, Api::STATUS).value().text() {
+                self.fields.add_public("status", status);
+            }
             self.fields.add_public("ok", head.is_ok().to_string().as_bytes());
         }
         self.add_fields(false, |place| head.field(&rules, found, place));
+    }
+
+    fn add_seen(&mut self, seen: &Seen) {
+        if let Some(Discovered { discovery, target, seen: written }) = &mut self.discovered {
+            discovery.write(seen, (target, self.side), hide(&self.rules, &self.key, &self.salt), written);
+        }
     }
 
     fn add_fields<'v>(&mut self, in_body: bool, value: impl Fn(usize) -> Content<'v>) {
@@ -314,6 +366,19 @@ impl Entry {
     }
 }
 
+/// Whether a request that has no place in a recorded tree is the root of a new one.
+fn starts_tree(checkpoint: &Checkpoint, request: &Request<Body>, was_counted: bool) -> bool {
+    if checkpoint.subject.found.is_some() || !checkpoint.undecided.is_empty() {
+        return true;
+    }
+    // A call that was made for an unrecorded request must not pass for an entry point.
+    let has_no_parent = match checkpoint.direction {
+        Direction::Ingress => !was_counted,
+        Direction::Egress => request.extensions().get::<WeakContext>().is_some_and(|weak| !weak.found_by_id),
+    };
+    checkpoint.discovers() && has_no_parent && request.method() != Method::CONNECT
+}
+
 /// How each policy compares the size of the field at `place`.
 fn orders(
     rules: &Rules,
@@ -339,6 +404,9 @@ impl Drop for Entry {
         self.add_ordered();
         let mut line = std::mem::take(&mut self.keys);
         std::mem::take(&mut self.fields).write_into(&mut line);
+        if let Some(Discovered { target, seen, .. }) = self.discovered.take() {
+            line.extend([("request".to_owned(), json!(target)), ("seen".to_owned(), seen.into())]);
+        }
         match &self.monitor.recorder {
             Some(recorder) if !self.is_dropped => {
                 recorder.write(format!("{}\n", serde_json::Value::Object(line)))

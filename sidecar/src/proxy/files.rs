@@ -42,7 +42,8 @@ fn catalog(
             "a policy may not say what was meant"
         );
     }
-    if program.policies().is_empty() {
+    anyhow::ensure!(flags.discover || !flags.policies().is_empty(), "--policy is needed without --discover");
+    if program.policies().is_empty() && !flags.discover {
         tracing::warn!("the files hold no policy, so nothing is checked");
     }
     if let Some(earlier) = earlier {

@@ -31,7 +31,7 @@ pub struct Flags {
     #[command(subcommand)]
     pub command: Option<Command>,
     /// A policy file, or a folder of .snom files. May repeat
-    #[arg(long, env = "SAFENOM_POLICY", value_name = "PATH", required = true)]
+    #[arg(long, env = "SAFENOM_POLICY", value_name = "PATH", required_unless_present = "discover")]
     policy: Vec<PathBuf>,
     /// The service. Without it or --transparent, there is only egress
     #[arg(long, env = "SAFENOM_UPSTREAM", value_name = "ADDR")]
@@ -154,6 +154,10 @@ pub struct Flags {
     /// Append the events that this sidecar counts to a file, with digests for values
     #[arg(long, env = "SAFENOM_RECORD", value_name = "FILE", help_heading = "Recording")]
     pub record: Option<PathBuf>,
+    /// Also record undeclared requests, and every value, for `safenom discover`. Paths and names are written in clear
+    #[arg(long, env = "SAFENOM_DISCOVER", requires = "record", help_heading = "Recording")]
+    #[arg(value_parser = BoolishValueParser::new())]
+    pub discover: bool,
     /// The share of the call trees that start here to record, from 0 to 1
     #[arg(long, env = "SAFENOM_RECORD_SAMPLE", value_name = "SHARE", default_value = "1")]
     #[arg(value_parser = share, help_heading = "Recording")]

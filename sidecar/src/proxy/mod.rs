@@ -68,6 +68,7 @@ fn run(flags: Flags) -> anyhow::Result<()> {
         Recorder::start(path, flags.record_sample, flags.record_max.0, metrics.dropped_records.clone())
     };
     let recorder = flags.record.as_deref().map(record).transpose()?;
+    let recorder = if flags.discover { recorder.map(Recorder::discovering) } else { recorder };
     let (policies, has_key) = (catalog.current.program.policies().len(), keys.are_secret);
     let capturer = Capturer {
         limit: flags::bytes(flags.max_body),

@@ -3,8 +3,8 @@
 use foldhash::HashMap;
 use policy_lang::Side;
 
-use super::Step;
 use super::line::Line;
+use super::{CutRequests, Step};
 
 #[derive(Default)]
 pub struct Spans {
@@ -41,23 +41,28 @@ impl Spans {
     }
 
     /// The events with siblings in the order they began, or why there is a gap.
-    pub fn into_steps(mut self) -> Result<Vec<Step>, &'static str> {
+    pub fn into_steps(mut self, cut_requests: CutRequests) -> Result<Vec<Step>, &'static str> {
         if self.has_clash {
             return Err("a service that threads state made calls in parallel");
         }
         let mut next = Some(self.by_place.remove(&(None, 0)).ok_or("its first call is missing")?);
-        let (mut steps, mut open) = (Vec::new(), Vec::new());
+        let (mut steps, mut open, mut has_cut) = (Vec::new(), Vec::new(), false);
         loop {
             if let Some(id) = next.take() {
                 let span = self.by_id.remove(&id).unwrap_or_default();
                 let (Some(call), Some(ret)) = (span.call, span.ret) else {
                     return Err("a return is missing");
                 };
-                if span.lost || call.event.api != ret.event.api {
+                if (span.lost && cut_requests == CutRequests::AreGaps) || call.event.api != ret.event.api {
                     return Err("a request was cut off, so some of its calls may be missing");
                 }
                 steps.push(call);
-                open.push((id, 0..span.children, ret));
+                let mut children = span.children;
+                while span.lost && self.by_place.contains_key(&(Some(id.clone()), children)) {
+                    children += 1;
+                }
+                has_cut |= span.lost;
+                open.push((id, 0..children, ret));
             }
             let Some((id, children, _)) = open.last_mut() else { break };
             match children.next() {
@@ -67,6 +72,10 @@ impl Spans {
                 None => steps.extend(open.pop().map(|(_, _, ret)| ret)),
             }
         }
-        if self.by_id.is_empty() { Ok(steps) } else { Err("some events have no place in the tree") }
+        if self.by_id.is_empty() || has_cut {
+            Ok(steps)
+        } else {
+            Err("some events have no place in the tree")
+        }
     }
 }

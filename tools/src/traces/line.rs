@@ -4,14 +4,17 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
-use anyhow::{anyhow, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use policy_lang::text::printable;
 use policy_lang::{Api, Apis, Content, Event, Side, UNDECLARED};
 use serde::Deserialize;
 use serde::de::{MapAccess, Visitor};
 use serde_json::value::RawValue;
 
+use sidecar::extract::observed::{Target, WeakContext, Writer};
 use sidecar::extract::recorded::{NumberNotes, annotated};
+
+use super::observed::{Observed, Values};
 
 /// Keys that are not known here are left alone, since later releases may add some.
 #[derive(Deserialize)]
@@ -46,6 +49,13 @@ pub struct Line<'l> {
     pub lost: bool,
     #[serde(default)]
     pub executions: Vec<String>,
+    pub by: Option<Writer>,
+    pub context: Option<WeakContext>,
+
+    // Only with `--discover`.
+    request: Option<Target>,
+    #[serde(borrow)]
+    seen: Option<&'l RawValue>,
 }
 
 /// In the order written, with repeats. The values stay text, so that no number loses digits.
@@ -95,12 +105,85 @@ impl<'l> Line<'l> {
         })
     }
 
-    pub fn event(&self, apis: &Apis) -> anyhow::Result<Event> {
-        let (side, name) = match (&self.call, &self.ret) {
-            (Some(name), None) => (Side::Call, name),
-            (None, Some(name)) => (Side::Ret, name),
+    fn side_and_name(&self) -> anyhow::Result<(Side, &str)> {
+        match (&self.call, &self.ret) {
+            (Some(name), None) => Ok((Side::Call, name)),
+            (None, Some(name)) => Ok((Side::Ret, name)),
             _ => bail!("an event has either \"call\" or \"ret\", with the name of an API"),
-        };
+        }
+    }
+
+    fn given(&self, name: &str) -> Option<&'l RawValue> {
+        self.fields.as_ref()?.0.iter().find(|(field, _)| field == name).map(|&(_, json)| json)
+    }
+
+    /// What `--discover` has seen of the event.
+    pub fn observed(&self) -> anyhow::Result<Option<Observed>> {
+        let Some(target) = self.request.clone() else { return Ok(None) };
+        let written: BTreeMap<String, &RawValue> =
+            serde_json::from_str(self.seen.map_or("{}", RawValue::get))?;
+        let seen = written.into_iter().map(|(key, json)| Ok((key, Values::parse(json)?)));
+        let seen =
+            seen.collect::<serde_json::Result<_>>().context("\"seen\" is not as a sidecar writes it")?;
+        Ok(Some(Observed { target, seen }))
+    }
+
+    /// For a reader that has no declarations: the API's name as a path with no method, and the fields as `field NAME`.
+    pub fn observed_by_name(&self) -> anyhow::Result<Option<Observed>> {
+        let (side, name) = self.side_and_name()?;
+        let fields = self.fields.iter().flat_map(|fields| &fields.0);
+        let own =
+            fields.filter(|(field, _)| side == Side::Call || !matches!(field.as_str(), "status" | "ok"));
+        let seen = own.map(|(field, json)| {
+            let content = self.content(field, json.get(), json.get().starts_with('['));
+            (format!("field {field}"), Values::of(&content))
+        });
+        let target = Target { path: name.to_owned(), ..Target::default() };
+        Ok((name != UNDECLARED).then(|| Observed { target, seen: seen.collect() }))
+    }
+
+    /// The event of a line that need not have been recorded with the declarations `apis`.
+    pub fn event_as_observed(&self, apis: &Apis, observed: Option<&Observed>) -> anyhow::Result<Event> {
+        let (side, name) = self.side_and_name()?;
+        let built_in =
+            ["status", "ok"].map(|name| self.given(name).map(|json| Content::from_json(json.get())));
+        let mut values = Vec::new();
+        if side == Side::Ret {
+            values.extend(built_in.map(|content| content.unwrap_or_default().into_owned()));
+        }
+        let Some(observed) = observed else { return Ok(Event::new(side, None, values)?) };
+        let (found, as_recorded) = (observed.recognise(apis), apis.named(name).ok());
+        let Target { method, host, path, .. } = &observed.target;
+        let has_where = !apis.selectors_for(method, host.as_deref().as_slice(), path).is_empty();
+        let api = as_recorded.filter(|_| has_where).or(found.map(|found| found.api));
+        let route = found.filter(|found| Some(found.api) == api).map(|found| (apis, found));
+        for field in api.map_or(&[][..], |api| &apis[api].fields(side)[values.len()..]) {
+            // The declaration may have changed since, so what was recorded under it is the last resort.
+            values.push(match (observed.read(field, route), self.given(&field.name)) {
+                (Content::Unrecorded, _) if api != as_recorded => Content::Unrecorded,
+                (Content::Unrecorded, _) if self.unreadable.contains(&field.name) => Content::Unreadable,
+                (Content::Unrecorded, Some(json)) => self.content(&field.name, json.get(), field.is_list()),
+                (content, Some(json)) if api == as_recorded => {
+                    let recorded = self.content(&field.name, json.get(), field.is_list());
+                    // With the same digests, the recorded one knows more: how it compares in size.
+                    let texts =
+                        |content: &Content| Vec::from_iter(content.scalars().map(|it| it.text().to_vec()));
+                    if !content.is_unreadable() && texts(&recorded) == texts(&content) {
+                        recorded
+                    } else {
+                        content
+                    }
+                }
+                (content, _) => content,
+            });
+        }
+        let mut event = Event::new(side, api, values)?;
+        event.undecided = self.undecided.iter().filter_map(|name| apis.named(name).ok()).collect();
+        Ok(event)
+    }
+
+    pub fn event(&self, apis: &Apis) -> anyhow::Result<Event> {
+        let (side, name) = self.side_and_name()?;
         let api = (name != UNDECLARED).then(|| apis.named(name)).transpose()?;
         let place_of = |field: &str| match (api, side, field) {
             (Some(api), ..) => Ok(apis[api].field(side, field)?),

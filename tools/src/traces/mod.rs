@@ -4,8 +4,10 @@
 //! the way back to the order of first appearance go through a temporary file, which keeps memory flat.
 
 mod assemble;
+mod files;
 mod line;
 mod lines;
+pub mod observed;
 mod overlap;
 mod sorter;
 
@@ -17,11 +19,13 @@ use anyhow::{Context, anyhow, ensure};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use policy_lang::text::printable;
 use policy_lang::{Event, Fault, Nesting, Program};
+use sidecar::extract::observed::{WeakContext, Writer};
 use sidecar::load::shown;
 
 use self::assemble::Spans;
 use self::line::Line;
 use self::lines::Lines;
+use self::observed::Observed;
 use self::sorter::Sorter;
 use super::output::{Output, note};
 
@@ -43,7 +47,21 @@ pub struct Step {
     pub after_refusal: bool,
     /// The policies that it violates only because a call did not wait for a sibling.
     pub overlap_faults: Vec<(usize, Fault)>,
+    pub observed: Option<Box<Observed>>,
+    /// For a recorded call: the sidecar that wrote it.
+    pub writer: Option<Writer>,
+    /// For a recorded call that came to egress without a handle.
+    pub context: Option<WeakContext>,
     place: Place,
+}
+
+/// What to make of a recorded trace in which a request was cut off, as by a time-out.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CutRequests {
+    /// Some of its calls may be missing, so the trace cannot be judged.
+    AreGaps,
+    /// It stands with the calls that were recorded, which is enough to learn from.
+    AreKept,
 }
 
 /// The events of one trace. They end early at a bad line, which [`read`] then reports.
@@ -62,6 +80,8 @@ pub struct Trace<'r> {
     records: &'r mut Records,
     progress: &'r ProgressBar,
     program: &'r Program,
+    paths: &'r [PathBuf],
+    cut_requests: CutRequests,
 }
 
 /// A record is the trace's id, a zero byte, which JSON never holds, the place, and the line.
@@ -78,6 +98,13 @@ impl Trace<'_> {
         id.map_or_else(|| "(no id)".into(), |id| printable(&id))
     }
 
+    /// The name of the file that `step` is from, without its folder and its extensions.
+    pub fn file_of(&self, step: &Step) -> String {
+        let [a, b, c, d, ..] = step.place;
+        let name = self.paths[u32::from_be_bytes([a, b, c, d]) as usize].file_name().unwrap_or_default();
+        name.to_string_lossy().trim_end_matches(".gz").trim_end_matches(".jsonl").to_owned()
+    }
+
     fn next_record(&mut self) -> Option<Vec<u8>> {
         let record = self
             .records
@@ -89,9 +116,17 @@ impl Trace<'_> {
     }
 
     fn parse<'l>(&self, record: &'l [u8]) -> anyhow::Result<(Line<'l>, Step)> {
-        let line = Line::parse(split(record).2)?;
+        let (mut line, apis) = (Line::parse(split(record).2)?, self.program.apis());
+        let (event, observed) = match line.observed()? {
+            Some(observed) => (line.event_as_observed(apis, Some(&observed))?, Some(observed)),
+            None if apis.iter().len() == 0 => (line.event_as_observed(apis, None)?, line.observed_by_name()?),
+            None => (line.event(apis)?, None),
+        };
         let step = Step {
-            event: line.event(self.program.apis())?,
+            event,
+            observed: observed.map(Box::new),
+            writer: line.by.take(),
+            context: line.context.take(),
             beside: line.beside.clone(),
             after_refusal: line.after_refusal,
             overlap_faults: Vec::new(),
@@ -115,7 +150,10 @@ impl Trace<'_> {
             );
         }
         self.executions = std::mem::take(&mut spans.executions);
-        let steps = spans.into_steps().and_then(|mut steps| {
+        let steps = spans.into_steps(self.cut_requests).and_then(|mut steps| {
+            if self.cut_requests == CutRequests::AreKept {
+                return Ok(steps);
+            }
             let overlaps = overlap::violations(&steps, self.program)
                 .ok_or("it has calls in parallel, and more than 200 inside each other")?;
             overlaps.into_iter().for_each(|(index, faults)| steps[index].overlap_faults = faults);
@@ -153,8 +191,19 @@ impl Iterator for Trace<'_> {
 pub fn read(
     paths: &[PathBuf],
     program: &Program,
+    visit: impl FnMut(&mut Trace) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    read_with(paths, program, CutRequests::AreGaps, visit)
+}
+
+/// A path is a file, which may be gzipped, or a folder of them.
+pub fn read_with(
+    paths: &[PathBuf],
+    program: &Program,
+    cut_requests: CutRequests,
     mut visit: impl FnMut(&mut Trace) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
+    let paths = &files::expand(paths)?;
     let bytes: u64 =
         paths.iter().filter_map(|path| path.metadata().ok()).map(|metadata| metadata.len()).sum();
     let progress = if bytes < PROGRESS_FROM { ProgressBar::hidden() } else { ProgressBar::new(2 * bytes) };
@@ -164,7 +213,7 @@ pub fn read(
     let mut sorter = Sorter::default();
     for (number, path) in paths.iter().enumerate() {
         let mut lines = super::open(path)
-            .and_then(|file| Lines::new(progress.wrap_read(file)))
+            .and_then(|file| Lines::new(files::inflated(progress.wrap_read(file))?))
             .with_context(|| format!("cannot read {}", shown(path)))?;
         sort_lines(&mut lines, (number as u32, path), &mut sorter)
             .with_context(|| format!("{}:{}", shown(path), lines.number))?;
@@ -187,6 +236,8 @@ pub fn read(
             records,
             progress,
             program,
+            paths,
+            cut_requests,
         };
         trace.failure =
             is_recorded.then(|| trace.assemble().err().map(|error| (trace.last, error))).flatten();

@@ -30,6 +30,15 @@ impl Token<'_> {
         let (header, payload) = signed.split_once('.').filter(|(_, payload)| !payload.contains('.'))?;
         Some(Token { header, payload, signature, signed })
     }
+
+    fn claims(&self) -> Option<String> {
+        String::from_utf8(decode(self.payload)?).ok().filter(|claims| !claims.is_empty())
+    }
+}
+
+/// The claims of a JWT as JSON, whoever has signed it.
+pub fn claims(token: &[u8]) -> Option<String> {
+    Token::parse(token)?.claims()
 }
 
 fn decode(part: &str) -> Option<Vec<u8>> {
@@ -57,8 +66,7 @@ impl Claim {
         let token = Token::parse(token);
         let token =
             token.filter(|token| self.verifier.as_ref().is_none_or(|verifier| verifier.accepts(token)));
-        let payload = token.and_then(|token| String::from_utf8(decode(token.payload)?).ok());
-        let Some(payload) = payload.filter(|payload| !payload.is_empty()) else { return Content::Unreadable };
+        let Some(payload) = token.and_then(|token| token.claims()) else { return Content::Unreadable };
         match (self.whole.read(&payload), &self.nested) {
             (Content::Absent, Some(nested)) => nested.read(&payload),
             (whole, _) => whole,
