@@ -6,6 +6,7 @@ mod cluster;
 mod cni;
 mod demo;
 mod diff;
+mod discover;
 mod explain;
 mod fmt;
 mod graph;
@@ -22,6 +23,7 @@ mod status;
 mod story;
 mod test;
 mod traces;
+mod traffic;
 mod webhook;
 
 use std::ffi::OsString;
@@ -56,6 +58,9 @@ enum Command {
     /// Run a small shop behind real sidecars, and see its bugs stopped
     #[command(after_help = example("safenom demo\nsafenom demo --serve"))]
     Demo(demo::Args),
+    /// Find the APIs in recordings and where values flow, and write policies for them
+    #[command(after_help = example("safenom discover traces/ > shop.snom\nsafenom discover --proto geo.proto --policy apis.snom traces/"))]
+    Discover(discover::Args),
     /// Compile policies, and print their size
     #[command(after_help = example("safenom check policies/"))]
     Check(check::Args),
@@ -168,6 +173,7 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Test(args) => test::run(&args, &mut out),
         Command::Replay(args) => replay::run(&args, &mut out),
         Command::Explain(args) => explain::run(&args, &mut out),
+        Command::Discover(args) => discover::run(&args, &mut out),
         Command::Learn(args) => learn::run(&args, &mut out),
         Command::Graph(args) => graph::run(&args, &mut out),
         Command::Fmt(args) => fmt::run(&args, &mut out),

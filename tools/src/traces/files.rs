@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use foldhash::HashSet;
 use sidecar::load::shown;
+use tempfile::NamedTempFile;
 
 /// Files and folders that one search looks at.
 const MAX_ENTRIES: usize = 100_000;
@@ -60,5 +61,31 @@ pub fn inflated(file: impl Read + 'static) -> io::Result<Box<dyn Read>> {
         Ok(Box::new(flate2::bufread::MultiGzDecoder::new(file)))
     } else {
         Ok(Box::new(file))
+    }
+}
+
+/// Paths that can be read twice. What comes from standard input or a pipe is copied to a temporary file.
+pub struct Rereadable {
+    pub paths: Vec<PathBuf>,
+    _copies: Vec<NamedTempFile>,
+}
+
+impl Rereadable {
+    pub fn new(given: &[PathBuf]) -> anyhow::Result<Rereadable> {
+        let (mut paths, mut copies) = (Vec::new(), Vec::new());
+        for path in given {
+            let is_pipe = path.metadata().is_ok_and(|metadata| !metadata.is_file() && !metadata.is_dir());
+            if path != Path::new("-") && !is_pipe {
+                paths.push(path.clone());
+                continue;
+            }
+            let mut copy = NamedTempFile::with_prefix("piped").context(super::SCRATCH)?;
+            crate::open(path)
+                .and_then(|mut pipe| io::copy(&mut pipe, &mut copy))
+                .with_context(|| format!("cannot copy {} to a temporary file", shown(path)))?;
+            paths.push(copy.path().to_owned());
+            copies.push(copy);
+        }
+        Ok(Rereadable { paths, _copies: copies })
     }
 }

@@ -23,6 +23,7 @@ use sidecar::extract::observed::{WeakContext, Writer};
 use sidecar::load::shown;
 
 use self::assemble::Spans;
+pub use self::files::Rereadable;
 use self::line::Line;
 use self::lines::Lines;
 use self::observed::Observed;

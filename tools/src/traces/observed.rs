@@ -54,7 +54,7 @@ impl Values {
     }
 
     /// `Some` if it holds no values, but says why.
-    fn failure(&self) -> Option<Content<'static>> {
+    pub fn failure(&self) -> Option<Content<'static>> {
         match self.elements.first()?.as_ref()? {
             marked if marked.unreadable => Some(Content::Unreadable),
             marked if marked.value.is_none() => Some(Content::Unrecorded),
