@@ -25,7 +25,7 @@ fn compared(old: &str, new: &str) -> Value {
     let entry = finished.json_lines()[0]["policies"][0].clone();
     assert_eq!(finished.code == 0, entry["verdict"] == "same");
     for example in entry["examples"].as_array().unwrap() {
-        let version = example["written_for"].as_str().unwrap();
+        let Some(version) = example["written_for"].as_str() else { continue };
         let lines = example["trace"].as_array().unwrap().iter().map(|line| format!("{line}\n"));
         folder.write("trace.jsonl", String::from_iter(lines));
         let replayed = folder.safenom(&format!("replay --policy {version}.snom trace.jsonl"));
@@ -82,6 +82,7 @@ fn options_and_starts_are_part_of_the_verdict() {
     ] {
         expect(&[(verdict, &format!("{old} {body}"), &format!("{new} {body}"))]);
     }
+    expect(&[("stricter", "{ call A ret A }", "when call A { never }")]);
     let entry = compared(
         &format!("{APIS}policy p {body}"),
         &format!("{APIS}policy p log {{ call C call B ret B ret C }}"),
@@ -190,6 +191,15 @@ fn changed_declarations_are_reported_and_renamings_are_not() {
     // The two APIs have swapped their routes, so the policy now guards the other one.
     let swapped = old.replace("/a", "/x").replace("/c", "/a").replace("/x", "/c");
     assert_ne!(compared(&old, &swapped)["verdict"], "same");
+    let listed = old.replace(r#"header "g""#, r#"each header "g""#).replace("(g = u)", "(all g = u)");
+    let replaced = old.replace(" B", " Rows").replace("{id}", "{*rest}");
+    for (new, change) in [(listed, "is now `call g = each header"), (replaced, "may get its requests")] {
+        let entry = compared(&old, &new);
+        assert!(
+            entry["verdict"] == "undecided" && entry["declarations"].to_string().contains(change),
+            "{entry}"
+        );
+    }
 }
 
 #[test]

@@ -143,8 +143,7 @@ fn notes(pair: &Pair) -> Vec<String> {
     }
     for (place, request) in pair.requests.iter().enumerate() {
         let labels = [OLD, NEW].map(|version| pair.label(version, place, Side::Call));
-        let is_named = [OLD, NEW]
-            .map(|version| pair.policies[version].names(request.apis[version].as_slice()).is_some());
+        let is_named = [OLD, NEW].map(|version| pair.named_api(version, request).is_some());
         let starts = [OLD, NEW]
             .map(|version| labels[version].is_some_and(|it| pair.policies[version].can_start_at(it)));
         let Some(naming) = [NEW, OLD].into_iter().find(|&version| is_named[version]) else { continue };

@@ -6,7 +6,7 @@
 use policy_lang::text::printable;
 use policy_lang::{ApiId, Apis};
 
-use super::pairing::{NEW, OLD, Pair, sorted_routes};
+use super::pairing::{MovedField, NEW, OLD, Pair, named_apis, sorted_routes};
 use super::routes::{may_take_from, overlap};
 use crate::outline::{Outline, Symbol};
 
@@ -28,28 +28,41 @@ impl Written {
 pub fn changes(pair: &Pair, written: &[Written; 2]) -> Vec<String> {
     let mut changes = Vec::new();
     for request in &pair.requests {
-        let is_named =
-            |version: usize| pair.policies[version].names(request.apis[version].as_slice()).is_some();
-        if let [Some(old), Some(new)] = request.apis
-            && (is_named(OLD) || is_named(NEW))
-        {
-            changes.extend(route_changes(pair, [old, new], written));
+        match (request.apis, [OLD, NEW].map(|version| pair.named_api(version, request))) {
+            (_, [None, None]) => {}
+            ([Some(old), Some(new)], _) => changes.extend(route_changes(pair, [old, new], written)),
+            (_, [Some(old), _]) => changes.extend(successors(pair, old, written)),
+            _ => {}
         }
     }
-    for field in pair.fields.iter().filter(|field| field.has_moved) {
+    for MovedField { request, side, name } in &pair.moved_fields {
+        let api =
+            |version: usize| pair.programs[version].apis().name_of(pair.requests[*request].apis[version]);
         let [old, new] = [OLD, NEW].map(|version| {
-            let api = pair.programs[version].apis().name_of(pair.requests[field.request].apis[version]);
-            let declared = pair.declared(version, field.request, field.side);
-            let quotes = field.uses[version].iter().map(|(_, asked)| {
-                let name = declared[asked.field].name.clone();
-                written[version].quote(&Symbol::Field { api: api.to_owned(), side: field.side, name })
-            });
-            (api, Vec::from_iter(quotes).join(" and "))
+            written[version].quote(&Symbol::Field {
+                api: api(version).to_owned(),
+                side: *side,
+                name: name.clone(),
+            })
         });
-        changes.push(match old.1 == new.1 {
-            true => format!("in {}, the schema or the issuer behind {} has changed", new.0, new.1),
-            false => format!("in {}, {} is now {}", new.0, old.1, new.1),
+        changes.push(match old == new {
+            true => format!("in {}, the schema or the issuer behind {new} has changed", api(NEW)),
+            false => format!("in {}, {old} is now {new}", api(NEW)),
         });
+    }
+    changes
+}
+
+/// For an API that only the old version declares: those of the new policy that may get its requests.
+fn successors(pair: &Pair, removed: ApiId, written: &[Written; 2]) -> Vec<String> {
+    let [old, new] = pair.programs.map(|program| program.apis());
+    let routes = old.route_shapes(removed);
+    let mut changes = Vec::new();
+    for api in named_apis(pair.policies[NEW], new) {
+        if new.route_shapes(api).iter().any(|route| routes.iter().any(|own| overlap(route, own))) {
+            let (removed, successor) = (written[OLD].api(old, removed), written[NEW].api(new, api));
+            changes.push(format!("{removed} is gone, and {successor} may get its requests"));
+        }
     }
     changes
 }
@@ -91,11 +104,10 @@ pub fn undecided_only_for(pair: &Pair, version: usize) -> Option<usize> {
     let chosen = Vec::from_iter(
         own.iter().flat_map(|(api, _)| own.route_shapes(api)).filter(|it| it.selector.is_some()),
     );
-    let named_by_other = super::pairing::named_apis(pair.policies[1 - version], other);
+    let named_by_other = named_apis(pair.policies[1 - version], other);
     let guarded = Vec::from_iter(named_by_other.into_iter().flat_map(|api| other.route_shapes(api)));
     pair.requests.iter().position(|request| {
-        let Some(api) = request.apis[version].filter(|&api| pair.policies[version].names(&[api]).is_some())
-        else {
+        let Some(api) = pair.named_api(version, request) else {
             return false;
         };
         own.route_shapes(api).iter().any(|route| {

@@ -15,8 +15,8 @@ pub struct Example {
     pub reason: Reason,
     /// The place of the event that is refused.
     pub at: usize,
-    /// The version whose names it uses.
-    pub written_for: usize,
+    /// The version whose names it uses. `None` when it takes names of both.
+    pub written_for: Option<usize>,
     pub events: Vec<NamedEvent>,
 }
 
@@ -70,12 +70,14 @@ impl Example {
         let can_state = |version: usize| {
             trace.iter().all(|event| {
                 let mut given = event.values.iter().filter(|(_, value)| *value != Given::Absent);
-                pair.requests[event.request].apis[version].is_some()
+                let apis = pair.requests[event.request].apis;
+                (apis[version].is_some() || apis == [None, None])
                     && given.all(|(field, _)| !pair.fields[*field].places[version].is_empty())
             })
         };
-        let written_for = if !can_state(NEW) && can_state(OLD) { OLD } else { NEW };
-        let mut events = Vec::from_iter(trace.iter().map(|event| named(pair, written_for, event)));
+        let written_for = [NEW, OLD].into_iter().find(|&version| can_state(version));
+        let mut events =
+            Vec::from_iter(trace.iter().map(|event| named(pair, written_for.unwrap_or(NEW), event)));
         if let Some(first) = events.first_mut() {
             first.is_undecided = undecided.is_some();
         }

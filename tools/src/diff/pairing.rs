@@ -17,6 +17,14 @@ pub struct Pair<'p> {
     /// The requests that at least one version sees.
     pub requests: Vec<Request>,
     pub fields: Vec<SharedField>,
+    pub moved_fields: Vec<MovedField>,
+}
+
+/// A field that both versions use under one name, and read from different sources.
+pub struct MovedField {
+    pub request: usize,
+    pub side: Side,
+    pub name: String,
 }
 
 /// A kind of request.
@@ -35,8 +43,6 @@ pub struct SharedField {
     pub places: [Vec<usize>; 2],
     /// For each version, its slots in the policy and what is asked of them.
     pub uses: [Vec<(usize, FieldUse)>; 2],
-    /// The versions read it from different sources under one name.
-    pub has_moved: bool,
 }
 
 impl SharedField {
@@ -77,7 +83,8 @@ fn counterpart(api: ApiId, own: &Apis, others: &Apis) -> Option<ApiId> {
 
 impl<'p> Pair<'p> {
     pub fn new(programs: [&'p Program; 2], policies: [&'p Policy; 2]) -> Pair<'p> {
-        let mut pair = Pair { programs, policies, requests: Vec::new(), fields: Vec::new() };
+        let mut pair =
+            Pair { programs, policies, requests: Vec::new(), fields: Vec::new(), moved_fields: Vec::new() };
         for version in [NEW, OLD] {
             for api in named_apis(policies[version], programs[version].apis()) {
                 pair.add_request(version, api);
@@ -97,6 +104,11 @@ impl<'p> Pair<'p> {
     /// `None` when the version does not see the request.
     pub fn label(&self, version: usize, request: usize, side: Side) -> Option<Label> {
         self.policies[version].label(side, self.requests[request].apis[version])
+    }
+
+    /// The API that `request` is to a version, if its policy names that.
+    pub fn named_api(&self, version: usize, request: &Request) -> Option<ApiId> {
+        request.apis[version].filter(|&api| self.policies[version].names(&[api]).is_some())
     }
 
     /// The fields that a version declares for an event.
@@ -135,16 +147,15 @@ impl<'p> Pair<'p> {
             Vec::from_iter(declared[version].iter().map(|field| apis.source_shape(field)))
         });
 
-        let mut moved = Vec::new();
         for new in uses[NEW].iter().map(|asked| asked.field) {
-            let is_namesake = |old: &usize| {
-                let (old, new) = (&declared[OLD][*old], &declared[NEW][new]);
-                old.name == new.name && old.is_list() == new.is_list()
-            };
-            let namesake = uses[OLD].iter().map(|asked| asked.field).find(is_namesake);
+            let name = &declared[NEW][new].name;
+            let namesake =
+                uses[OLD].iter().map(|asked| asked.field).find(|&old| declared[OLD][old].name == *name);
             if let Some(old) = namesake.filter(|&old| sources[OLD][old] != sources[NEW][new]) {
-                sources[NEW][new] = sources[OLD][old].clone();
-                moved.push(sources[OLD][old].clone());
+                self.moved_fields.push(MovedField { request, side, name: name.clone() });
+                if declared[OLD][old].is_list() == declared[NEW][new].is_list() {
+                    sources[NEW][new] = sources[OLD][old].clone();
+                }
             }
         }
 
@@ -166,14 +177,7 @@ impl<'p> Pair<'p> {
                     slots.filter(|(_, asked)| places[version].contains(&asked.field)).collect()
                 });
                 let is_list = declared[version][asked.field].is_list();
-                self.fields.push(SharedField {
-                    request,
-                    side,
-                    is_list,
-                    places,
-                    uses,
-                    has_moved: moved.contains(source),
-                });
+                self.fields.push(SharedField { request, side, is_list, places, uses });
             }
         }
     }

@@ -74,8 +74,8 @@ impl Entry {
                 "refused_by": VERSIONS[example.refused_by],
                 "reason": example.reason.as_str(),
                 "event": example.at,
-                "written_for": VERSIONS[example.written_for],
-                "test": example.events.iter().all(fits_in_test).then(|| test_block(&self.policy, example)),
+                "written_for": example.written_for.map(|version| VERSIONS[version]),
+                "test": (example.written_for.is_some() && example.events.iter().all(fits_in_test)).then(|| test_block(&self.policy, example)),
                 "trace": Vec::from_iter(example.events.iter().map(trace_line)),
             })
         };
@@ -120,14 +120,16 @@ fn test_block(policy: &str, example: &Example) -> String {
     } else {
         "was refused, and now passes"
     };
-    let expectation = match example.refused_by == example.written_for {
-        true => format!("violates {policy}"),
+    let expectation = match example.refused_by == example.written_for.unwrap_or(NEW) {
+        true => format!("violates {policy} with {}", example.reason),
         false => "passes".to_owned(),
     };
     let mut text = String::new();
-    if !example.events.iter().all(fits_in_test) {
+    if example.written_for.is_none() {
+        text += "# This is only for reading: neither version declares all that it names.\n";
+    } else if !example.events.iter().all(fits_in_test) {
         text += "# A test cannot state this trace. `--format json` gives it as lines for `safenom replay`.\n";
-    } else if example.written_for == OLD {
+    } else if example.written_for == Some(OLD) {
         text += "# This test is for the old files. The new ones do not declare all that it names.\n";
     }
     text += &format!("test \"{policy}: this {title}\" {expectation} {{\n");

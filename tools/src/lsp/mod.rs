@@ -65,7 +65,7 @@ fn layout(params: &Value) -> Layout {
     let paths: Vec<PathBuf> = parameter(params, "/initializationOptions/paths").unwrap_or_default();
     let in_roots = roots.iter().flat_map(|root| paths.iter().map(|path| root.join(path)));
     let configured = in_roots.chain(paths.iter().filter(|path| path.is_absolute()).cloned());
-    Layout { configured: configured.map(|path| normalised(&path)).collect(), roots }
+    Layout { configured: configured.map(|path| normalised(&path)).collect(), roots, ..Layout::default() }
 }
 
 struct Server {

@@ -84,6 +84,7 @@ impl Workspace {
 
     pub fn forget_folders(&mut self) {
         self.name_spaces.clear();
+        self.layout.joined.clear();
     }
 
     /// An editor may also send the schemas that policies import.
@@ -100,7 +101,7 @@ impl Workspace {
 
     /// The open files that belong with `path`. Those that a search of the folder would pass over, such as a
     /// hidden copy, stay out of the name space of the others.
-    fn find_name_space(&self, path: &Path) -> Vec<PathBuf> {
+    fn find_name_space(&mut self, path: &Path) -> Vec<PathBuf> {
         let home = self.layout.home_of(path, |file| load::text(file, &self.buffers).ok());
         let is_found = |open: &Path| {
             let is_hidden = |part: Component| part.as_os_str().as_encoded_bytes().starts_with(b".");
@@ -120,7 +121,8 @@ impl Workspace {
     pub fn project(&mut self, uri: &str) -> anyhow::Result<Project> {
         let own = path_of(uri);
         if !self.name_spaces.contains_key(&own) {
-            self.name_spaces.insert(own.clone(), self.find_name_space(&own));
+            let files = self.find_name_space(&own);
+            self.name_spaces.insert(own.clone(), files);
         }
         let (mut documents, mut unreadable) = (Vec::new(), Vec::new());
         for path in self.name_spaces.get(&own).into_iter().flatten() {
