@@ -1,7 +1,7 @@
 #![no_main]
 
-use sidecar::internals::headers;
 use safenom_fuzz::{SIDECAR, request};
+use sidecar::internals::headers;
 
 // Whatever a client puts in its context, a call that passes on either header is judged inside its execution.
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {

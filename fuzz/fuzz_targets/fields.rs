@@ -1,7 +1,7 @@
 #![no_main]
 
-use sidecar::internals::headers;
 use safenom_fuzz::SIDECAR;
+use sidecar::internals::headers;
 
 const HEADS: [&str; 9] = [
     "",

@@ -1,7 +1,7 @@
 #![no_main]
 
-use sidecar::internals::headers;
 use safenom_fuzz::{RUNTIME, SIDECAR, request};
+use sidecar::internals::headers;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let (_inside, head) = (RUNTIME.enter(), headers(b"content-type:application/grpc\ngrpc-encoding:gzip"));

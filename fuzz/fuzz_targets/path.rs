@@ -1,7 +1,7 @@
 #![no_main]
 
-use sidecar::internals::headers;
 use safenom_fuzz::{SIDECAR, halves, request};
+use sidecar::internals::headers;
 
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let (value, target) = halves(input);

@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use sidecar::internals::headers;
 use safenom_fuzz::{SIDECAR, program, request};
+use sidecar::internals::headers;
 
 static FINGERPRINT: LazyLock<[u8; 8]> = LazyLock::new(|| program().policies()[0].fingerprint());
 

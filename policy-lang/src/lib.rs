@@ -40,6 +40,11 @@ pub use api::{
     Api, ApiId, Apis, Dispatched, Field, FieldSource, Files, Issuer, NoFiles, ProtoPath, Recognised,
     Refinement, Selection, Side, TextPattern, Unknown,
 };
+#[doc(hidden)]
+pub use api::{
+    DeclaredApi, DeclaredField, DeclaredRoute, DeclaredSelector, Mark, Objection, PathPart, is_plain_name,
+    load_schema,
+};
 pub use content::{Content, List, Recorded, Scalar};
 pub use diagnostic::{Diagnostic, Diagnostics, Edit, Fix, Related, Severity, Warning};
 pub use judge::{Finding, Judge};

@@ -22,6 +22,7 @@ pub struct Program {
     watchers: Vec<Vec<usize>>,
     tests: Vec<Test>,
     warnings: Vec<Diagnostic>,
+    has_later_schemas: bool,
 }
 
 impl Program {
@@ -94,7 +95,19 @@ impl Program {
         };
         let watchers = apis.iter().map(|(api, _)| Some(api)).chain([None]).map(watchers_of).collect();
         let warnings = report.into_warnings(&sources);
-        Ok(Program { sources, apis, policies: compiled, watchers, tests, warnings })
+        Ok(Program {
+            sources,
+            apis,
+            policies: compiled,
+            watchers,
+            tests,
+            warnings,
+            has_later_schemas: schemas.need_later_release,
+        })
+    }
+
+    pub fn sources(&self) -> &[Source] {
+        &self.sources
     }
 
     pub fn apis(&self) -> &Apis {
@@ -125,7 +138,11 @@ impl Program {
 
     /// Whether release 0.1 compiles these files too. In doubt it is `false`.
     pub fn is_language_1(&self) -> bool {
-        syntax::first_release::keeps_to_it(&self.sources)
+        !self.has_later_schemas && syntax::first_release::keeps_to_it(&self.sources)
+    }
+
+    pub(crate) fn add_warnings(&mut self, warnings: Vec<Diagnostic>) {
+        self.warnings.extend(warnings);
     }
 
     pub fn warnings(&self) -> &[Diagnostic] {

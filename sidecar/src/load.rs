@@ -1,8 +1,9 @@
 //! Finds policy files and reads them.
 
+use std::ffi::OsString;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::{Context, bail};
 use foldhash::HashSet;
@@ -12,6 +13,44 @@ use policy_lang::{Files, Program, Source, limits};
 
 /// Files and folders that one search for policies looks at.
 const MAX_ENTRIES: usize = 100_000;
+
+/// The folders of `--proto-path`. They hold for every policy that a process compiles.
+static PROTO_PATH: OnceLock<Vec<PathBuf>> = OnceLock::new();
+
+/// Takes the folders of `--proto-path`, before anything is compiled. Only the first call counts.
+pub fn set_proto_path(folders: &[OsString]) -> anyhow::Result<()> {
+    // An empty variable, or one that ends in `:`, names the empty path.
+    let folders = folders.iter().filter(|folder| !folder.is_empty()).map(PathBuf::from);
+    if let Some(other) = folders.clone().find(|folder| !folder.is_dir()) {
+        bail!("--proto-path: {} is not a folder", shown(&other));
+    }
+    PROTO_PATH.get_or_init(|| folders.collect());
+    Ok(())
+}
+
+/// The schema `name` from the first folder of `--proto-path` in which `files` has it.
+pub fn search_proto_path(name: &str, files: &dyn Files) -> io::Result<Vec<u8>> {
+    for folder in PROTO_PATH.get().into_iter().flatten() {
+        match files.read(&folder.join(name)) {
+            Err(error) if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => {}
+            read => return read,
+        }
+    }
+    Err(io::ErrorKind::NotFound.into())
+}
+
+/// Looks on the `--proto-path` through other [`Files`], so that a watcher sees those reads too.
+struct WithProtoPath(Arc<dyn Files>);
+
+impl Files for WithProtoPath {
+    fn read(&self, path: &Path) -> io::Result<Vec<u8>> {
+        self.0.read(path)
+    }
+
+    fn read_on_proto_path(&self, name: &str, _: &Path) -> io::Result<Vec<u8>> {
+        search_proto_path(name, &*self.0)
+    }
+}
 
 /// The file system, with a limit on a file's size.
 pub struct Disk;
@@ -27,6 +66,10 @@ impl Files for Disk {
             )));
         }
         Ok(bytes)
+    }
+
+    fn read_on_proto_path(&self, name: &str, _: &Path) -> io::Result<Vec<u8>> {
+        search_proto_path(name, self)
     }
 }
 
@@ -85,7 +128,8 @@ pub fn source(path: &Path, files: &dyn Files) -> anyhow::Result<Source> {
 }
 
 /// Compiles all that `paths` name as one name space.
+#[expect(clippy::arc_with_non_send_sync, reason = "the compiler takes its files in an `Arc`")]
 pub fn program(paths: &[PathBuf], files: Arc<dyn Files>) -> anyhow::Result<Program> {
     let sources = policy_files(paths)?.iter().map(|path| source(path, &*files)).collect::<Result<_, _>>()?;
-    Ok(Program::compile(sources, files)?)
+    Ok(Program::compile(sources, Arc::new(WithProtoPath(files)))?)
 }

@@ -68,6 +68,12 @@ fn editors() {
 }
 
 #[test]
+#[ignore = "needs curl, and Python's grpcio-tools"]
+fn curl_and_protoc() {
+    pytest(&["match", "editions"]);
+}
+
+#[test]
 #[ignore = "needs Graphviz"]
 fn graphviz() {
     pytest(&["graph"]);

@@ -38,6 +38,13 @@ impl Files for Collector {
         self.0.lock().insert(normalised(path)?, bytes.clone());
         Ok(bytes)
     }
+
+    /// A cluster has no `--proto-path`, so the file goes beside its policy, where it is looked for first.
+    fn read_on_proto_path(&self, name: &str, beside: &Path) -> io::Result<Vec<u8>> {
+        let bytes = Disk.read_on_proto_path(name, beside)?;
+        self.0.lock().insert(normalised(&beside.join(name))?, bytes.clone());
+        Ok(bytes)
+    }
 }
 
 /// Links are not followed, since in the bundle an import is found by its words alone.

@@ -26,10 +26,13 @@ pub struct Args {
     /// Warn when state can outgrow this --max-state of the sidecars
     #[arg(long, value_name = "SIZE", default_value = "8KiB", value_parser = flags::size)]
     max_state: bytesize::ByteSize,
+    #[command(flatten)]
+    documents: crate::openapi::compare::Args,
 }
 
 pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     let loaded = load::program(&args.paths, Arc::new(Disk))
+        .and_then(|program| args.documents.compare(program))
         .and_then(|program| Catalog::new(program, None, &Metrics::new()?));
     let too_large = loaded
         .as_ref()

@@ -11,10 +11,15 @@ mod explain;
 mod fmt;
 mod graph;
 mod inject;
+#[doc(hidden)]
+pub mod internals;
 mod learn;
 mod lsp;
-#[allow(dead_code, unused_imports, reason = "`safenom match` is about to use it")]
+#[allow(dead_code, reason = "tests on messages are about to use it")]
+mod matching;
+#[allow(dead_code, unused_imports, reason = "tests on messages are about to use it")]
 mod message;
+mod openapi;
 mod outline;
 mod output;
 mod replay;
@@ -47,6 +52,10 @@ use self::output::Output;
 struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// A folder in which imported protobuf files are looked for, as with protoc's -I. May repeat
+    #[arg(long, global = true, env = "SAFENOM_PROTO_PATH", value_name = "DIR", value_delimiter = ':')]
+    #[arg(display_order = 900)]
+    proto_path: Vec<OsString>,
 }
 
 fn example(lines: &str) -> String {
@@ -67,6 +76,12 @@ enum Command {
     /// Run the `test` blocks of policies
     #[command(after_help = example("safenom test policies/"))]
     Test(test::Args),
+    /// Show which API a request is and what its fields hold, without sending it
+    #[command(after_help = example("safenom match --policy policies/ curl http://db/query --json '{\"owner\": \"ann\"}'\nsafenom match --policy policies/ session.har"))]
+    Match(matching::Args),
+    /// Print `api` declarations for a service that is described elsewhere
+    #[command(subcommand, after_help = example("safenom import openapi pets.yaml --on pets > pets.snom"))]
+    Import(openapi::Import),
     /// Judge traces from files
     #[command(after_help = example("safenom replay --policy policies/ traces/*.jsonl --format json"))]
     Replay(replay::Args),
@@ -165,12 +180,17 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
     if let Some(code) = args.peek().and_then(cni::run_if_plugin) {
         return code;
     }
-    let command = Cli::parse_from(args).command;
+    let Cli { command, proto_path } = Cli::parse_from(matching::set_curl_apart(args.collect()));
+    if let Err(error) = load::set_proto_path(&proto_path) {
+        return sidecar::proxy::report(&error);
+    }
     let mut out = Output::new();
     let result = match command {
         Command::Demo(args) => demo::run(&args, &mut out),
         Command::Check(args) => check::run(&args, &mut out),
         Command::Test(args) => test::run(&args, &mut out),
+        Command::Match(args) => matching::run(&args, &mut out),
+        Command::Import(what) => openapi::run(&what, &mut out),
         Command::Replay(args) => replay::run(&args, &mut out),
         Command::Explain(args) => explain::run(&args, &mut out),
         Command::Discover(args) => discover::run(&args, &mut out),

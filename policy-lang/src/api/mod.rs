@@ -3,6 +3,8 @@
 mod dispatch;
 pub(crate) mod field;
 pub(crate) mod inspect;
+mod outline;
+mod protobuf;
 pub(crate) mod route;
 pub(crate) mod router;
 pub(crate) mod schema;
@@ -13,6 +15,10 @@ use foldhash::HashMap;
 
 pub use self::dispatch::Dispatched;
 pub use self::field::{Field, FieldSource, Issuer, Refinement, Selection, TextPattern};
+pub use self::outline::{
+    DeclaredApi, DeclaredField, DeclaredRoute, DeclaredSelector, Mark, Objection, PathPart, is_plain_name,
+};
+pub use self::protobuf::load_schema;
 pub use self::schema::{Files, NoFiles, ProtoPath};
 use self::{route::Route, router::Router};
 use crate::diagnostic::closest;

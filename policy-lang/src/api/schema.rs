@@ -1,19 +1,25 @@
 //! Imported protobuf schemas, and field paths checked against them.
 
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 
 use prost_reflect::{DescriptorPool, FieldDescriptor, Kind, MessageDescriptor, MethodDescriptor};
-use protox::file::{ChainFileResolver, File, FileResolver, GoogleFileResolver};
 
+use super::protobuf::gaps::Gap;
+use super::protobuf::{self, Failure};
 use crate::diagnostic::Problem;
 use crate::syntax::ast::Word;
-use crate::{limits, text};
 
 /// How the compiler gets at imported files, since it does no I/O of its own.
 pub trait Files {
     fn read(&self, path: &Path) -> io::Result<Vec<u8>>;
+
+    /// The schema `name` from the first `--proto-path` that has it. The folder `beside`, where its policy is, has not.
+    fn read_on_proto_path(&self, name: &str, beside: &Path) -> io::Result<Vec<u8>> {
+        let _ = (name, beside);
+        Err(io::ErrorKind::NotFound.into())
+    }
 }
 
 /// For policies that import nothing.
@@ -25,84 +31,48 @@ impl Files for NoFiles {
     }
 }
 
-/// Each import is a pool of its own, so that two of them may hold the same file.
 #[derive(Default)]
-pub(crate) struct Schemas(Vec<DescriptorPool>);
+pub(crate) struct Schemas {
+    /// Each import is a pool of its own, so that two of them may hold the same file.
+    pools: Vec<DescriptorPool>,
+    /// Whether release 0.1 would refuse one of them.
+    pub need_later_release: bool,
+}
 
 impl Schemas {
     pub fn import(&mut self, files: &Arc<dyn Files>, importer: &str, import: &Word) -> Result<(), Problem> {
         let folder = Path::new(importer).parent().unwrap_or(Path::new(""));
-        let path = folder.join(&import.text);
-        let failed =
-            |cause: String| Problem::error(import.span, format!("cannot import {}: {cause}", path.display()));
-        let bytes = files.read(&path).map_err(|error| {
-            failed(error.to_string()).help("name a .proto file or a descriptor set, relative to this file")
+        let schema = protobuf::load(&**files, folder, &import.text).map_err(|failure| {
+            let path = folder.join(&import.text);
+            let problem = Problem::error(import.span, format!("cannot import {}: {failure}", path.display()));
+            match failure {
+                Failure::Unreadable(_) => problem.help(
+                    "name a .proto file or a descriptor set, relative to this file or to a --proto-path",
+                ),
+                Failure::NoDescriptorSet(_) => {
+                    problem.help("a file not named .proto has to be a descriptor set")
+                }
+                Failure::Invalid(_) => problem,
+            }
         })?;
-        let pool = if path.extension().is_some_and(|extension| extension.eq_ignore_ascii_case("proto")) {
-            compile_proto(files, folder, &path).map_err(|error| failed(format!("{error:?}")))?
-        } else {
-            // The global pool has the well-known types, which a set made without its imports lacks.
-            let mut pool = DescriptorPool::global();
-            pool.decode_file_descriptor_set(bytes.as_slice()).map_err(|error| {
-                failed(error.to_string())
-                    .help("a file not named .proto has to be a descriptor set with its imports")
-            })?;
-            pool
-        };
-        self.0.push(pool);
+        self.pools.push(schema.pool);
+        self.need_later_release |= schema.needs_later_release;
         Ok(())
     }
 
     /// The method that `package.Service/Method` names.
     pub fn method(&self, route: &str) -> Option<MethodDescriptor> {
         let (service, method) = route.split_once('/')?;
-        let mut services = self.0.iter().filter_map(|pool| pool.get_service_by_name(service));
+        let mut services = self.pools.iter().filter_map(|pool| pool.get_service_by_name(service));
         services.find_map(|service| service.methods().find(|known| known.name() == method))
     }
 
     pub fn routes(&self) -> Vec<String> {
-        let services = self.0.iter().flat_map(DescriptorPool::services);
+        let services = self.pools.iter().flat_map(DescriptorPool::services);
         let routes_of = |service: prost_reflect::ServiceDescriptor| -> Vec<String> {
             service.methods().map(|method| format!("{}/{}", service.full_name(), method.name())).collect()
         };
         services.flat_map(routes_of).collect()
-    }
-}
-
-fn compile_proto(
-    files: &Arc<dyn Files>,
-    folder: &Path,
-    path: &Path,
-) -> Result<DescriptorPool, protox::Error> {
-    // A schema's own imports are written from the root of its tree, which is some folder above it.
-    let roots = path.ancestors().skip(1).take_while(|root| *root != folder).chain([folder]);
-    let mut resolver = ChainFileResolver::new();
-    resolver.add(GoogleFileResolver::new());
-    resolver.add(Resolver { files: files.clone(), roots: roots.map(Path::to_owned).collect() });
-    let mut compiler = protox::Compiler::with_file_resolver(resolver);
-    Ok(compiler.open_file(path.file_name().unwrap_or_default())?.descriptor_pool())
-}
-
-struct Resolver {
-    files: Arc<dyn Files>,
-    roots: Vec<PathBuf>,
-}
-
-impl FileResolver for Resolver {
-    fn open_file(&self, name: &str) -> Result<File, protox::Error> {
-        let found = self.roots.iter().find_map(|root| self.files.read(&root.join(name)).ok());
-        let bytes = found.ok_or_else(|| protox::Error::file_not_found(name))?;
-        let source = text::decode(&bytes).map_err(|error| protox::Error::new(format!("{name}: {error}")))?;
-        // The schema parser recurses, so the depth is checked before it runs.
-        let mut depths = source.bytes().scan(0usize, |depth, byte| {
-            *depth = (*depth + usize::from(byte == b'{')).saturating_sub(usize::from(byte == b'}'));
-            Some(*depth)
-        });
-        if depths.any(|depth| depth > limits::NESTING) {
-            let message = format!("{name} is past the limit of {} levels of nesting", limits::NESTING);
-            return Err(protox::Error::new(message));
-        }
-        File::from_source(name, &source)
     }
 }
 
@@ -134,10 +104,14 @@ impl ProtoPath {
                 );
             };
             if has_wildcards && matches!(word, "*" | "**") {
+                check_whole(&inside, path)?;
                 let rest = [word].into_iter().chain(words).map(str::to_owned).collect();
                 return Ok((ProtoPath { message, steps }, Some(rest)));
             }
             let field = holder.get_field_by_name(word).or_else(|| holder.get_field_by_json_name(word));
+            if let (None, Some(gap)) = (&field, Gap::at(holder, word)) {
+                return Err(needs_missing_file(&gap, path));
+            }
             let field = field.ok_or_else(|| {
                 let names: Vec<String> = holder.fields().map(|field| field.name().to_owned()).collect();
                 let listed = format!("its fields are: {}", names.join(", "));
@@ -168,6 +142,7 @@ impl ProtoPath {
             // A scalar is all that lies below itself.
             words.next_if(|&word| has_wildcards && word == "**" && !matches!(inside, Kind::Message(_)));
         }
+        check_whole(&inside, path)?;
         Ok((ProtoPath { message, steps }, None))
     }
 
@@ -182,4 +157,20 @@ impl ProtoPath {
         };
         self.steps.iter().map(step).collect()
     }
+}
+
+/// A message that is read as a whole must not lack a part unseen.
+fn check_whole(kind: &Kind, path: &Word) -> Result<(), Problem> {
+    match kind.as_message().and_then(Gap::within) {
+        Some(gap) => Err(needs_missing_file(&gap, path)),
+        None => Ok(()),
+    }
+}
+
+fn needs_missing_file(gap: &Gap, path: &Word) -> Problem {
+    Problem::error(
+        path.span,
+        format!("reading this needs the type `{}`, and its file is not found", gap.type_name),
+    )
+    .help(format!("give the folder that holds {} with --proto-path", gap.files))
 }

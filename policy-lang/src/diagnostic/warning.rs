@@ -40,6 +40,8 @@ warnings! {
     StrictWithWhen "strict-with-when" "`strict` refuses the children of the calls that `when` exempts"
     IdleStrict "idle-strict" "`strict` names an API that starts executions"
     NoMatch "no-match" "No call tree matches the pattern"
+    UndocumentedRoute "undocumented-route" "The OpenAPI document has no operation for a route"
+    UndocumentedField "undocumented-field" "The OpenAPI document does not have what a field reads"
     UnknownCode "unknown-code" "An `on purpose` comment misspells a code"
 }
 

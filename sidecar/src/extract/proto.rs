@@ -7,7 +7,7 @@ use base64::engine::general_purpose::STANDARD;
 use foldhash::HashMap;
 use http::HeaderMap;
 use policy_lang::{Content, List, ProtoPath, Value};
-use prost_reflect::prost::encoding::{WireType, decode_key, decode_varint};
+use prost_reflect::prost::encoding::{WireType, decode_key, decode_varint, skip_field};
 use prost_reflect::{
     DynamicMessage, FieldDescriptor, Kind, MapKey, ReflectMessage, SerializeOptions, Value as Proto,
 };
@@ -209,8 +209,12 @@ fn occurrences(mut wire: &[u8], number: u32) -> Option<Vec<&[u8]>> {
             WireType::SixtyFourBit => 8,
             WireType::LengthDelimited => usize::try_from(decode_varint(&mut wire).ok()?).ok()?,
             WireType::StartGroup => {
-                prost_reflect::prost::encoding::skip_field(wire_type, tag, &mut wire, Default::default())
-                    .ok()?;
+                let whole = wire;
+                skip_field(wire_type, tag, &mut wire, Default::default()).ok()?;
+                let group = whole.get(..whole.len() - wire.len())?;
+                if tag == number {
+                    found.push(without_end_key(group)?);
+                }
                 continue;
             }
             WireType::EndGroup => return None,
@@ -220,4 +224,16 @@ fn occurrences(mut wire: &[u8], number: u32) -> Option<Vec<&[u8]>> {
         wire = rest;
     }
     Some(found)
+}
+
+/// The fields of a group. The key that ends it may be padded, so its length is found by reading up to it.
+fn without_end_key(group: &[u8]) -> Option<&[u8]> {
+    let mut rest = group;
+    loop {
+        let fields = group.get(..group.len() - rest.len());
+        match decode_key(&mut rest).ok()? {
+            (_, WireType::EndGroup) => return fields,
+            (tag, wire_type) => skip_field(wire_type, tag, &mut rest, Default::default()).ok()?,
+        }
+    }
 }

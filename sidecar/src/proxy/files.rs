@@ -132,6 +132,7 @@ impl Loader {
     }
 
     pub fn load(&mut self) -> anyhow::Result<(Catalog, Keys, Option<Tls>)> {
+        load::set_proto_path(&self.flags.proto_path)?;
         let catalog = self.policies.load(|files| catalog(&self.flags, files, None, &self.metrics))?;
         let keys = self.keys.load(|files| keys(&self.flags, &*files))?;
         self.metrics.set_keys(&keys);

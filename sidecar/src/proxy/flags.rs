@@ -33,6 +33,9 @@ pub struct Flags {
     /// A policy file, or a folder of .snom files. May repeat
     #[arg(long, env = "SAFENOM_POLICY", value_name = "PATH", required_unless_present = "discover")]
     policy: Vec<PathBuf>,
+    /// A folder in which imported protobuf files are looked for, as with protoc's -I. May repeat
+    #[arg(long, env = "SAFENOM_PROTO_PATH", value_name = "DIR", value_delimiter = ':')]
+    pub proto_path: Vec<std::ffi::OsString>,
     /// The service. Without it or --transparent, there is only egress
     #[arg(long, env = "SAFENOM_UPSTREAM", value_name = "ADDR")]
     pub upstream: Option<Address>,

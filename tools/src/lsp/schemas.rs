@@ -28,6 +28,10 @@ impl Files for Noting {
         self.read.lock().push(normalised(path));
         Ok(bytes)
     }
+
+    fn read_on_proto_path(&self, name: &str, _: &Path) -> io::Result<Vec<u8>> {
+        load::search_proto_path(name, self)
+    }
 }
 
 pub struct Schemas {

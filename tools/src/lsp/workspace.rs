@@ -32,6 +32,10 @@ impl Files for Buffers {
             None => Disk.read(path),
         }
     }
+
+    fn read_on_proto_path(&self, name: &str, _: &Path) -> io::Result<Vec<u8>> {
+        load::search_proto_path(name, self)
+    }
 }
 
 /// `path` without the `..` that an import may bring.
