@@ -61,44 +61,47 @@ fn normalised(path: &Path) -> io::Result<PathBuf> {
 }
 
 pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
-    let (bundle, root) = collect(&args.paths)?;
-    match super::compile(&args.paths) {
+    let policies = load::policy_files(&args.paths)?;
+    let collector = Arc::new(Collector::default());
+    let sources: Vec<Source> =
+        policies.iter().map(|path| load::source(path, &*collector)).collect::<Result<_, _>>()?;
+    // Only the compiler knows what is imported. It has read that by the time it can miss an API.
+    let compiled = Program::compile(sources, collector.clone());
+    let files = std::mem::take(&mut *collector.0.lock());
+    let (bundle, root) = bundle_of(files, &policies)?;
+    match compiled {
         Ok(_) if bundle.clone().compile().is_err() => {
             bail!(
                 "an import would not be found in the bundle: write each as a relative path within {}",
                 shown(&root)
             )
         }
-        Ok(_) => {}
+        Ok(program) => {
+            for warning in program.warnings() {
+                note(warning);
+            }
+        }
         Err(error) if may_be_in_cluster(&error) => {
             note(format_args!(
                 "{error}\nwarning: the cluster will refuse this, unless another Policy has what is missing"
             ));
         }
-        Err(error) => return Err(error),
+        Err(error) => return Err(error.into()),
     }
     out.text(policy_resource(&args.name, bundle, args.mode.as_deref().and_then(Mode::parse))?);
     Ok(ExitCode::SUCCESS)
 }
 
 /// Whether all that is wrong is that some APIs or policies are unknown. All Policies share one name space.
-fn may_be_in_cluster(error: &anyhow::Error) -> bool {
+fn may_be_in_cluster(errors: &Diagnostics) -> bool {
     let is_unknown = |message: &str| {
         ["API", "policy"].iter().any(|what| message.starts_with(&format!("there is no {what} named")))
     };
-    error
-        .downcast_ref::<Diagnostics>()
-        .is_some_and(|found| found.0.iter().all(|each| is_unknown(&each.message)))
+    errors.0.iter().all(|error| is_unknown(&error.message))
 }
 
 /// The files, by their paths from the nearest folder that holds them all, and that folder.
-fn collect(paths: &[PathBuf]) -> anyhow::Result<(Bundle, PathBuf)> {
-    let (collector, policies) = (Arc::new(Collector::default()), load::policy_files(paths)?);
-    let sources: Vec<Source> =
-        policies.iter().map(|path| load::source(path, &*collector)).collect::<Result<_, _>>()?;
-    // Only the compiler knows what is imported. It has read that by the time it can miss an API.
-    drop(Program::compile(sources, collector.clone()));
-    let files = std::mem::take(&mut *collector.0.lock());
+fn bundle_of(files: BTreeMap<PathBuf, Vec<u8>>, policies: &[PathBuf]) -> anyhow::Result<(Bundle, PathBuf)> {
     let holds_all = |folder: &&Path| files.keys().all(|path| path.starts_with(folder));
     let root = files.keys().next().and_then(|first| first.ancestors().skip(1).find(holds_all));
     let root = root.context("there is no file")?.to_owned();

@@ -208,7 +208,7 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::AwaitHandover { namespace } => cluster::await_handover(&namespace),
         Command::CniAgent(args) => cni::run_agent(args),
         Command::Keygen => {
-            out.line(hex::encode(rand::random::<[u8; 32]>()));
+            out.line(safenom_k8s::cluster::rotation::new_key());
             Ok(ExitCode::SUCCESS)
         }
         Command::Completions { shell } => {

@@ -2,14 +2,15 @@
 
 use std::collections::BTreeSet;
 
-/// The hosts that the routes of a policy file are `on`.
-pub(crate) fn named_in(text: &str) -> impl Iterator<Item = &str> {
-    text.split(['\r', '\n']).flat_map(|line| {
-        // Code and strings take turns between the quotes, up to a comment.
-        let (code, strings) = (line.split('"').step_by(2), line.split('"').skip(1).step_by(2));
-        let pairs = code.zip(strings).take_while(|(code, _)| !code.contains('#'));
-        pairs.filter(|(code, _)| code.trim() == "on").map(|(_, host)| host)
-    })
+use policy_lang::Program;
+
+/// Routes whose hosts are held against the Services.
+const MAX_HOSTS: usize = 2000;
+
+/// The hosts that the routes of `program` are `on`, in lower case.
+pub(crate) fn named_in(program: &Program) -> BTreeSet<String> {
+    let hosts = program.apis().iter().flat_map(|(_, api)| api.hosts());
+    hosts.take(MAX_HOSTS).map(str::to_ascii_lowercase).collect()
 }
 
 /// Whether `host` should be one of the cluster's `names` and is not. One with dots may well be outside the cluster.
@@ -29,11 +30,13 @@ mod tests {
 
     #[test]
     fn only_names_that_should_be_services_are_missed() {
-        let text = r##"api A = GET "/#" on "shopp" | GET "/b" on "DB.prod.svc" # GET "/c" on "comment"
-            api B = GET "/on" on "dbb.prod.svc" { call on = json "field" }
+        let text = r##"api A = GET "/a" on
+                "shopp" | GET "/b" on "DB.prod.svc" # GET "/c" on "comment"
+            api B = GET "/on" on "dbb.prod.svc" { call field = json "on" }
             api C = GET "/" on "api.example.com""##;
         let names = ["db".to_owned()].into();
-        let unknown: Vec<&str> = named_in(text).filter(|host| is_unknown(host, &names)).collect();
-        assert_eq!(unknown, ["shopp", "dbb.prod.svc"]);
+        let mut hosts = named_in(&Program::from_text(text).unwrap());
+        hosts.retain(|host| is_unknown(host, &names));
+        assert_eq!(Vec::from_iter(hosts), ["dbb.prod.svc", "shopp"]);
     }
 }

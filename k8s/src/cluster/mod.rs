@@ -8,6 +8,7 @@ pub(crate) mod policies;
 pub(crate) mod published;
 pub(crate) mod report;
 pub mod rotation;
+mod series;
 pub mod status;
 
 use std::time::{Duration, Instant};

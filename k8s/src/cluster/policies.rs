@@ -24,8 +24,6 @@ const MAX_PATH: usize = 512;
 const MAX_FAILURES: usize = 20;
 /// Policies that are tried one by one for sidecars of 0.1, when those cannot load all.
 const MAX_TRIED: usize = 32;
-/// Routes whose hosts are held against the Services.
-const MAX_HOSTS: usize = 2000;
 /// The compiler recurses as deep as a policy nests.
 const STACK: usize = 8 << 20;
 
@@ -71,8 +69,11 @@ impl PolicyResource {
             .then_some(files)
     }
 
-    pub fn hosts(&self) -> BTreeSet<String> {
-        hosts_in(&self.files)
+    /// Those of `hosts` that stand between quotes in its policy files.
+    pub fn own_hosts<'h>(&self, hosts: &'h BTreeSet<String>) -> BTreeSet<&'h String> {
+        let policies = self.files.files.iter().filter(|(path, _)| is_policy_file(path));
+        let pieces = policies.flat_map(|(_, text)| text.split('"'));
+        pieces.filter_map(|piece| hosts.get(&piece.to_ascii_lowercase())).collect()
     }
 
     fn check_paths(&self) -> anyhow::Result<()> {
@@ -143,7 +144,7 @@ impl PolicySet {
 
     fn compile_here(&self, checks: &Checks) -> anyhow::Result<Compiled> {
         let bundle = self.bundle()?;
-        let (packed, hosts) = (bundle.pack()?, hosts_in(&bundle));
+        let packed = bundle.pack()?;
         ensure!(
             packed.len() <= MAX_DELIVERED,
             "all policies together take {} KiB compressed, past the limit of {} KiB",
@@ -166,7 +167,7 @@ impl PolicySet {
         let compiled = Compiled {
             bundle: STANDARD.encode(packed),
             flat_files: Entries::new(),
-            hosts,
+            hosts: super::hosts::named_in(&program),
             policies: program.policies().iter().map(describe).collect(),
             versions: self.resources.iter().map(|each| (each.name.clone(), each.version.clone())).collect(),
             warnings: program.warnings().iter().map(warn).collect(),
@@ -228,11 +229,6 @@ impl PolicySet {
         }
         chosen
     }
-}
-
-fn hosts_in(bundle: &Bundle) -> BTreeSet<String> {
-    let texts = bundle.files.iter().filter(|(path, _)| is_policy_file(path));
-    texts.flat_map(|(_, text)| super::hosts::named_in(text)).take(MAX_HOSTS).map(str::to_owned).collect()
 }
 
 /// The text of each entry of a ConfigMap.

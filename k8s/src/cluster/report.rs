@@ -14,6 +14,7 @@ use tokio::net::TcpStream;
 use super::Cluster;
 use super::pod::{Pod, Sidecar};
 use super::published::{CompiledPolicy, Published};
+use super::series::Series;
 use crate::containers::ADMIN_PORT;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -74,13 +75,10 @@ impl Report {
     fn parse(page: &str) -> Report {
         let (mut report, mut without_cause) = (Report::default(), BTreeMap::new());
         for line in page.lines() {
-            let Some((name, labels, value)) = split_series(line) else { continue };
-            // None of the values that we read can have a comma or a quote in it.
-            let label = |key: &str| {
-                let value = labels.split(',').find_map(|pair| pair.strip_prefix(key)?.strip_prefix('='));
-                policy_lang::text::printable(value.unwrap_or_default().trim_matches('"'))
-            };
-            match name {
+            let Some(series) = Series::parse(line) else { continue };
+            let label = |key: &str| policy_lang::text::printable(series.label(key).unwrap_or_default());
+            let value = series.value;
+            match series.name {
                 "build_info" => report.version = Some(label("version")),
                 "policy_info" => report.policies.extend([(label("policy"), label("fingerprint"))]),
                 "mode_info" => {
@@ -178,13 +176,6 @@ pub(crate) struct Shortfall {
     pub resource: Option<String>,
     /// What the sidecar does, to follow "the sidecar".
     pub text: String,
-}
-
-/// `safenom_NAME{LABELS} VALUE`
-fn split_series(line: &str) -> Option<(&str, &str, u64)> {
-    let (name, rest) = line.strip_prefix("safenom_")?.split_once('{')?;
-    let (labels, value) = rest.rsplit_once("} ")?;
-    Some((name, labels, value.parse().ok()?))
 }
 
 async fn fetch_directly(pod: &Pod) -> anyhow::Result<String> {

@@ -27,7 +27,8 @@ const POLL: Duration = Duration::from_secs(1);
 /// A sidecar of 0.1 does not say which keys it has. After this long, any kubelet has refreshed its volumes.
 const KUBELET_REFRESH: Duration = Duration::from_secs(150);
 
-pub(crate) fn new_key() -> String {
+/// A line of a key file.
+pub fn new_key() -> String {
     hex::encode(rand::random::<[u8; 32]>())
 }
 

@@ -98,17 +98,19 @@ impl Controller {
             };
         }
         let resource = PolicyResource::of(&Object::deserialize(new)?)?;
-        let own_hosts = resource.hosts();
-        after.resources.push(resource);
-        let mut warnings = after.check(self.options.checks).await?.warnings;
+        after.resources.push(resource.clone());
+        let compiled = after.check(self.options.checks).await?;
+        let mut warnings = compiled.warnings;
         warnings.retain(|warning| warning.starts_with(&format!("{name}/")));
         let (services, pods) = (self.view.services.all(), self.view.pods.all());
         let of_pods = pods.iter().flat_map(|pod| &pod.sidecar).flat_map(|sidecar| sidecar.flag("--service"));
         let names = services.iter().filter_map(|service| service["name"].as_str()).chain(of_pods);
         let names = names.map(str::to_ascii_lowercase).collect();
-        warnings.extend(
-            own_hosts.iter().filter(|host| hosts::is_unknown(host, &names)).map(|host| hosts::warning(host)),
-        );
+        for host in resource.own_hosts(&compiled.hosts) {
+            if hosts::is_unknown(host, &names) {
+                warnings.push(hosts::warning(host));
+            }
+        }
         Ok(warnings)
     }
 

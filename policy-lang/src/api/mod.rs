@@ -80,6 +80,11 @@ impl Api {
         })
     }
 
+    /// The hosts after `on` in its routes.
+    pub fn hosts(&self) -> impl Iterator<Item = &str> {
+        self.routes.iter().filter_map(|route| route.host.as_deref())
+    }
+
     /// Whether an imported schema says that this gRPC method replies with one message.
     pub fn has_unary_reply(&self) -> bool {
         self.unary_reply
