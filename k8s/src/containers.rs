@@ -2,6 +2,7 @@
 
 use k8s_pod::Probe;
 use k8s_pod::delivery::SETTINGS_FILE;
+use k8s_pod::recording::ON_DEMAND;
 use serde_json::{Value, json};
 
 use crate::Settings;
@@ -160,6 +161,8 @@ impl Sidecar<'_> {
         mounts.extend(self.token_cover());
 
         let mut proxy = self.container(PROXY, self.proxy_args(), self.uid, json!({"drop": ["ALL"]}));
+        // Not a flag, which an image of 0.1 would refuse.
+        proxy["env"] = json!([{"name": ON_DEMAND, "value": "true"}]);
         proxy["ports"] = json!([{"name": "safenom-admin", "containerPort": ADMIN_PORT, "protocol": "TCP"}]);
         proxy["volumeMounts"] = mounts.into();
         proxy["startupProbe"] = probe("/readyz", 1, 120);

@@ -7,7 +7,16 @@ import time
 
 from harness import figures, get, is_ready, pod, pod_spec, run, wait_for
 
-ROUNDS = 10
+ROUNDS = 11
+# These do nothing, and so show what the kubelet takes by itself.
+EMPTY_INIT = {"name": "init", "image": "localhost/pause:1", "command": ["sh", "-c", ":"]}
+EMPTY_SIDECAR = {
+    "name": "sidecar",
+    "image": "localhost/pause:1",
+    "command": ["sh", "-c", "trap exit TERM; busybox httpd -f -p 9000 & wait"],
+    "restartPolicy": "Always",
+    "startupProbe": {"tcpSocket": {"port": 9000}, "periodSeconds": 1, "failureThreshold": 120},
+}
 
 
 def seconds_to_start(cluster, place, manifest):
@@ -28,11 +37,17 @@ def test_start(mesh, namespace):
     place, spec = namespace("timed"), pod_spec(readinessProbe=None)
     plain = pod("timed", spec=spec)
     image = place.admitted(plain)["spec"]["initContainers"][0]["image"]
+
+    def unmeshed(*init_containers):
+        return pod("timed", labels={"safenom.io/inject": "disabled"}, spec=spec | {"initContainers": init_containers})
+
     kinds = {
-        "no sidecar": pod("timed", labels={"safenom.io/inject": "disabled"}, spec=spec),
+        "no sidecar": unmeshed(),
+        "empty init container and sidecar": unmeshed(EMPTY_INIT, EMPTY_SIDECAR),
         "init container": json.loads(
             run("safenom", "inject", "-f-", "-ojson", "--image", image, stdin=json.dumps(plain))
         ),
+        "empty sidecar": unmeshed(EMPTY_SIDECAR),
         "CNI plugin": plain,
     }
     times = {kind: [] for kind in kinds}
@@ -42,5 +57,5 @@ def test_start(mesh, namespace):
             time.sleep(random.random())
             times[kind].append(seconds_to_start(mesh, place, manifest))
     for kind, pairs in times.items():
-        started, ready = (statistics.mean(column) for column in zip(*pairs, strict=True))
+        started, ready = (statistics.median(column) for column in zip(*pairs, strict=True))
         figures[kind] = f"the service starts after {started:.2f} s, and the Pod is ready after {ready:.2f} s"

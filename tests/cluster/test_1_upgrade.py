@@ -28,7 +28,7 @@ def with_no_release(cluster):
     cluster.uninstall()
 
 
-def test_an_upgrade_keeps_values_key_and_pods_and_loses_no_request(cluster, namespace):
+def test_an_upgrade_keeps_values_key_and_pods_and_loses_no_request(cluster, namespace, tmp_path):
     shop = namespace("shop")
     values = {"policies": {"shop.snom": SHOP_POLICY}, "sidecar": {"extraArgs": ["--max-body=2MiB"]}}
     installed = cluster.helm("install", "--create-namespace", "--wait", values=values, chart=PREVIOUS / "chart")
@@ -72,6 +72,8 @@ def test_an_upgrade_keeps_values_key_and_pods_and_loses_no_request(cluster, name
         shop.kubectl("scale", "deployment/db", "--replicas=2")
         shop.ready("db", 2)
         assert {each["version"] for each in cluster.status()["pods"]} == {"0.1.0", VERSION}
+        recorded = attempt("safenom", "record", f"--namespace={shop.name}", "--for=0s", f"--output={tmp_path}")
+        assert recorded.returncode == 1 and "too old to record" in recorded.stdout, recorded.stdout + recorded.stderr
         run("safenom", "rotate-key", "--linger=3s")
         assert key != cluster.secret(HOME) == cluster.secret(shop.name)
         assert {shop.ask(BAD) for _ in range(5)} == {403}

@@ -23,6 +23,7 @@ mod lsp;
 mod manual;
 mod matching;
 mod numbers;
+mod on_demand;
 mod openapi;
 mod operating;
 mod outside;

@@ -24,13 +24,26 @@ fn key_ids(text: &str) -> anyhow::Result<Vec<String>> {
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "The cluster")]
-pub struct ClusterFlags {
+pub struct Kubeconfig {
     /// [default: $KUBECONFIG, else ~/.kube/config]
     #[arg(long, value_name = "FILE")]
     kubeconfig: Option<PathBuf>,
     /// A context of the kubeconfig [default: its current one]
     #[arg(long, value_name = "NAME")]
     context: Option<String>,
+}
+
+impl Kubeconfig {
+    pub async fn connect(&self) -> anyhow::Result<Cluster> {
+        Cluster::connect(self.kubeconfig.as_deref(), self.context.as_deref()).await
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "The cluster")]
+pub struct ClusterFlags {
+    #[command(flatten)]
+    kubeconfig: Kubeconfig,
     /// The namespace that the chart is installed in [default: wherever it is found]
     #[arg(short, long, value_name = "NAME")]
     namespace: Option<String>,
@@ -38,7 +51,7 @@ pub struct ClusterFlags {
 
 impl ClusterFlags {
     pub async fn connect(&self) -> anyhow::Result<(Cluster, Installation)> {
-        let cluster = Cluster::connect(self.kubeconfig.as_deref(), self.context.as_deref()).await?;
+        let cluster = self.kubeconfig.connect().await?;
         let installation = Installation::find(&cluster, self.namespace.as_deref()).await?;
         Ok((cluster, installation))
     }

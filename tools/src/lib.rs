@@ -22,6 +22,7 @@ mod message;
 mod openapi;
 mod outline;
 mod output;
+mod record;
 mod replay;
 mod rotate_key;
 mod status;
@@ -112,6 +113,9 @@ enum Command {
     /// List the sidecars of a Kubernetes cluster, and what is wrong
     #[command(after_help = example("safenom status\nsafenom status --format json"))]
     Status(status::Args),
+    /// Record the traffic of running Pods, with no restart
+    #[command(after_help = example("safenom record --namespace shop --for 2m --output traces/"))]
+    Record(record::Args),
     /// Give the sidecars of a Kubernetes cluster a new key, with no failed request
     #[command(after_help = example("safenom rotate-key"))]
     RotateKey(rotate_key::Args),
@@ -202,6 +206,7 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Inject(args) => inject::run(&args, &mut out),
         Command::Bundle(args) => bundle::run(&args, &mut out),
         Command::Status(args) => status::run(&args, &mut out),
+        Command::Record(args) => record::run(&args, &mut out),
         Command::RotateKey(args) => rotate_key::run(&args, &mut out),
         Command::Webhook(args) => webhook::run_webhook(args),
         Command::Controller(args) => webhook::run_controller(args),

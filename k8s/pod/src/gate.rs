@@ -19,16 +19,9 @@ pub fn has_rules() -> io::Result<bool> {
     Ok(TcpStream::connect_timeout(&marker, Duration::from_secs(1)).is_ok())
 }
 
-/// Where a waiting sidecar says which rules it wants. An abstract name belongs to one network namespace.
-#[cfg(target_os = "linux")]
+/// Where a waiting sidecar says which rules it wants.
 pub fn request_address() -> io::Result<SocketAddr> {
-    use std::os::linux::net::SocketAddrExt;
-    SocketAddr::from_abstract_name("safenom-awaits-rules")
-}
-
-#[cfg(not(target_os = "linux"))]
-pub fn request_address() -> io::Result<SocketAddr> {
-    Err(io::ErrorKind::Unsupported.into())
+    crate::abstract_address("safenom-awaits-rules")
 }
 
 /// Returns once the rules are in place. Until then, it offers `flags`, those of `safenom-proxy intercept`, to the

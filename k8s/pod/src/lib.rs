@@ -5,7 +5,10 @@
 pub mod delivery;
 pub mod gate;
 mod probe;
+pub mod recording;
 mod serve;
+mod socket;
 
 pub use probe::Probe;
 pub use serve::accept_each;
+pub use socket::abstract_address;

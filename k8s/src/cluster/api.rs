@@ -9,12 +9,16 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use kube::api::{ApiResource, DeleteParams, GroupVersionKind, ListParams, Patch, PatchParams, PostParams};
+use kube::api::{
+    ApiResource, AttachParams, AttachedProcess, DeleteParams, GroupVersionKind, ListParams, Patch,
+    PatchParams, PostParams,
+};
 use kube::config::{KubeConfigOptions, Kubeconfig};
 use kube::{Api, Client};
 use serde_json::{Value, json};
 
 use super::OWN_LABEL;
+use super::pod::Pod;
 
 /// Its `data` has all fields but the type and the metadata.
 pub(crate) type Object = kube::api::DynamicObject;
@@ -170,6 +174,11 @@ impl Cluster {
         Ok(Cluster(Client::try_from(config).context("cannot use the kubeconfig")?))
     }
 
+    /// That of the kubeconfig's context, or of the Pod that this runs in.
+    pub fn default_namespace(&self) -> &str {
+        self.0.default_namespace()
+    }
+
     pub(crate) fn api(&self, kind: Kind, namespace: Option<&str>) -> Api<Object> {
         match namespace {
             Some(namespace) => Api::namespaced_with(self.0.clone(), namespace, &kind.resource()),
@@ -264,6 +273,26 @@ impl Cluster {
         attempt(self.api(kind, Some(namespace)).delete(name, &DeleteParams::default()), &[404], doing)
             .await
             .map(drop)
+    }
+
+    /// Runs `command` in a container, with its three standard streams attached.
+    pub(crate) async fn exec(
+        &self,
+        pod: &Pod,
+        container: &str,
+        command: &[&str],
+    ) -> anyhow::Result<AttachedProcess> {
+        const FORBIDDEN: u16 = 403;
+        let api = Api::<k8s_openapi::api::core::v1::Pod>::namespaced(self.0.clone(), &pod.namespace);
+        let params = AttachParams::default().container(container).stdin(true).max_stdout_buf_size(64 << 10);
+        let started = api.exec(&pod.name, command.iter().copied(), &params);
+        // The API server's own words name the Pod, so they would be shown anew for each.
+        attempt(started, &[FORBIDDEN], || format!("get into {container}")).await?.with_context(|| {
+            format!(
+                "Kubernetes does not let you in: it takes `get` and `create` on pods/exec in {}",
+                pod.namespace
+            )
+        })
     }
 
     /// A page of a Pod's `port`, fetched by the API server.

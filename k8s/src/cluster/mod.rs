@@ -1,4 +1,4 @@
-//! An installation of SafeNom, as the controller and the commands `status` and `rotate-key` all see it.
+//! An installation of SafeNom, as the controller and the commands `status`, `record` and `rotate-key` all see it.
 
 pub(crate) mod api;
 pub(crate) mod config;
@@ -6,6 +6,7 @@ pub(crate) mod hosts;
 pub(crate) mod pod;
 pub(crate) mod policies;
 pub(crate) mod published;
+pub mod recording;
 pub(crate) mod report;
 pub mod rotation;
 mod series;

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 
 use k8s_pod::delivery::Mode;
+use k8s_pod::recording::ON_DEMAND;
 use serde_json::{Value, json};
 
 use super::api::{Object, annotation, name_of, namespace_of};
@@ -29,6 +30,9 @@ pub(crate) struct Pod {
 #[derive(PartialEq)]
 pub(crate) struct Sidecar {
     pub is_running: bool,
+    /// Whether it has passed its startup probe, and so listens.
+    pub has_started: bool,
+    pub records_on_demand: bool,
     /// The kubelet's word for why it is not, such as `CrashLoopBackOff`.
     pub waiting: Option<String>,
     /// By the annotation `safenom.io/policy`. Those are not the mesh's.
@@ -75,11 +79,13 @@ impl Sidecar {
     fn of(proxy: &Value, pod: &Object) -> Sidecar {
         let (spec, status) = (&pod.data["spec"], &pod.data["status"]);
         let mut statuses = items(&status["initContainerStatuses"]).chain(items(&status["containerStatuses"]));
-        let state =
-            statuses.find(|status| status["name"] == PROXY).map_or(&Value::Null, |status| &status["state"]);
+        let own_status = statuses.find(|status| status["name"] == PROXY).unwrap_or(&Value::Null);
+        let state = &own_status["state"];
         let policies = items(&spec["volumes"]).find(|volume| volume["name"] == POLICIES);
         Sidecar {
             is_running: state["running"].is_object(),
+            has_started: own_status["started"] == true,
+            records_on_demand: items(&proxy["env"]).any(|variable| variable["name"] == ON_DEMAND),
             waiting: state["waiting"]["reason"].as_str().map(str::to_owned),
             has_own_policies: policies.is_none_or(|volume| volume["configMap"]["name"] != POLICIES),
             mode_is_annotated: annotation(pod, "safenom.io/mode").is_some(),

@@ -223,7 +223,7 @@ fn pass(
     let (monitor, rules) = (&checkpoint.monitor, &checkpoint.subject.rules);
     // Its calls have to be told from orphans, and from the calls of other requests with the same trace id.
     let can_be_mistaken = rules.has_inner_apis
-        || monitor.recorder.is_some()
+        || monitor.recorder.is_on()
         || (!ids.is_empty() && !rules.program.policies().is_empty());
     let (mut request_id, mut registration) = (None, None);
     if monitor.settings.has_egress && can_be_mistaken {

@@ -73,7 +73,7 @@ pub fn call(
         return pass(onward.send(request));
     }
 
-    if checkpoint.monitor.recorder.is_some() {
+    if checkpoint.monitor.recorder.is_on() {
         let while_serving = checkpoint.monitor.metrics.held_requests.get() > 0;
         if let Some(weak) = discovery::weak_context(&context, request.headers(), while_serving) {
             request.extensions_mut().insert(weak);

@@ -57,13 +57,13 @@ impl Checkpoint {
     pub fn is_of_interest(&self) -> bool {
         let Subject { rules, found } = &self.subject;
         rules.is_watched(*found)
-            || (found.is_some() && self.monitor.recorder.is_some())
+            || (found.is_some() && self.monitor.recorder.is_on())
             || !self.undecided.is_empty()
     }
 
     /// Whether undeclared requests start recorded trees too.
     pub fn discovers(&self) -> bool {
-        self.monitor.recorder.as_ref().is_some_and(|recorder| recorder.discovery.is_some())
+        self.monitor.recorder.get().is_some_and(|recorder| recorder.discovery.is_some())
     }
 
     pub fn is_grpc(&self) -> bool {

@@ -48,7 +48,7 @@ use http::Request;
 
 pub use self::destination::{Destinations, OutsidePattern};
 use self::orphans::Orphans;
-use self::recorder::Recorder;
+use self::recorder::{Recorder, RecorderSlot};
 use self::registry::Registry;
 use self::throttle::Throttle;
 use crate::catalog::Catalog;
@@ -95,7 +95,7 @@ pub struct Monitor {
     /// The names in this sidecar's own certificate, which is what `peer` reads at egress.
     pub own_identity: ArcSwapOption<Identity>,
     capturer: Capturer,
-    recorder: Option<Recorder>,
+    pub recorder: RecorderSlot,
     registry: Arc<Registry>,
     orphans: Orphans,
     throttle: Throttle,
@@ -117,7 +117,7 @@ impl Monitor {
             own_identity: ArcSwapOption::empty(),
             metrics: capturer.metrics.clone(),
             capturer,
-            recorder,
+            recorder: RecorderSlot::new(recorder),
             registry: Arc::new(Registry::new()),
             orphans: Orphans::default(),
             throttle: Throttle::default(),

@@ -14,6 +14,7 @@ use super::Monitor;
 use super::checkpoint::Checkpoint;
 use super::discovery::{self, Discovery};
 use super::reading::{HttpMessage, Parsed};
+use super::recorder::Recorder;
 use crate::catalog::Rules;
 use crate::extract::Head;
 use crate::extract::capture::Captured;
@@ -41,6 +42,7 @@ pub struct Span {
 /// One event in the making. It is written when both its span and its body have let go of it.
 struct Entry {
     monitor: Arc<Monitor>,
+    recorder: Arc<Recorder>,
     rules: Arc<Rules>,
     found: Option<Recognised>,
     side: Side,
@@ -142,7 +144,8 @@ impl Span {
         request: &Request<Body>,
         was_counted: bool,
     ) -> Option<Box<Span>> {
-        let (monitor, recorder) = (&checkpoint.monitor, checkpoint.monitor.recorder.as_ref());
+        let (monitor, recorder) = (&checkpoint.monitor, checkpoint.monitor.recorder.get());
+        let recorder = recorder.as_ref();
         let subject = &checkpoint.subject;
         let (trace, key, sampled) = match (&state.recording, recorder) {
             (Some(place), _) if place.sampled && !was_counted => (place.trace, place.key, true),
@@ -183,6 +186,7 @@ impl Span {
             });
             Some(Arc::new(Mutex::new(Entry {
                 monitor,
+                recorder: recorder?.clone(),
                 rules,
                 found,
                 side,
@@ -407,11 +411,10 @@ impl Drop for Entry {
         if let Some(Discovered { target, seen, .. }) = self.discovered.take() {
             line.extend([("request".to_owned(), json!(target)), ("seen".to_owned(), seen.into())]);
         }
-        match &self.monitor.recorder {
-            Some(recorder) if !self.is_dropped => {
-                recorder.write(format!("{}\n", serde_json::Value::Object(line)))
-            }
-            _ => self.monitor.metrics.dropped_records.inc(),
+        if self.is_dropped {
+            self.monitor.metrics.dropped_records.inc();
+        } else {
+            self.recorder.write(format!("{}\n", serde_json::Value::Object(line)));
         }
     }
 }

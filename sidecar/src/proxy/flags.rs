@@ -153,6 +153,10 @@ pub struct Flags {
     /// A probe of the service to pass on in clear text, from a port of its own. May repeat
     #[arg(long, env = "SAFENOM_PROBE", value_name = "JSON", help_heading = "Set by the injector")]
     pub probe: Vec<Probe>,
+    /// Let `safenom record` start recordings, through a process of this user in this container
+    #[arg(long, env = k8s_pod::recording::ON_DEMAND, help_heading = "Set by the injector")]
+    #[arg(value_parser = BoolishValueParser::new())]
+    pub record_on_demand: bool,
 
     /// Append the events that this sidecar counts to a file, with digests for values
     #[arg(long, env = "SAFENOM_RECORD", value_name = "FILE", help_heading = "Recording")]
@@ -217,6 +221,9 @@ pub enum Command {
     /// Redirect the TCP traffic of this network namespace to a sidecar that runs with --transparent
     #[command(after_help = "Example:\n  safenom-proxy intercept --uid 16006 --skip-outbound-ports 5432")]
     Intercept(super::intercept::Args),
+    /// Join standard input and output to the running sidecar, for `safenom record`
+    #[command(hide = true, name = k8s_pod::recording::RELAY)]
+    Relay(super::relay::Args),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
@@ -267,7 +274,7 @@ pub fn size(text: &str) -> Result<ByteSize, &'static str> {
         .ok_or("write a size of up to 1TiB, as in 4096, 64KiB or 1MiB")
 }
 
-fn share(text: &str) -> Result<f64, &'static str> {
+pub fn share(text: &str) -> Result<f64, &'static str> {
     text.parse()
         .ok()
         .filter(|share| (0.0..=1.0).contains(share))

@@ -5,6 +5,8 @@ mod files;
 pub mod flags;
 pub mod intercept;
 pub mod logging;
+mod on_demand;
+mod relay;
 pub mod watch;
 
 use std::io::Write;
@@ -38,6 +40,7 @@ pub fn main(args: impl IntoIterator<Item = std::ffi::OsString>) -> ExitCode {
     let flags = Flags::parse_from(args);
     let result = match &flags.command {
         Some(Command::Intercept(args)) => intercept::run(args),
+        Some(Command::Relay(args)) => relay::run(args),
         None => flags.check().and_then(|()| run(flags)),
     };
     result.map_or_else(|error| report(&error), |()| ExitCode::SUCCESS)
@@ -75,7 +78,7 @@ fn run(flags: Flags) -> anyhow::Result<()> {
         budget: flags::bytes(flags.body_budget),
         metrics: metrics.clone(),
     };
-    let monitor = Arc::new(Monitor::new(flags.settings(), catalog, keys, capturer, recorder.clone()));
+    let monitor = Arc::new(Monitor::new(flags.settings(), catalog, keys, capturer, recorder));
     monitor.own_identity.store(own_identity);
 
     let listen = |address: Option<SocketAddr>, flag| {
@@ -90,7 +93,8 @@ fn run(flags: Flags) -> anyhow::Result<()> {
     let (ingress_address, egress_address) = (address_of(&ingress)?, address_of(&egress)?);
     flags.check_loop(ingress_address)?;
 
-    let own_calls = Arc::new(AdminCalls::new(address_of(&admin)?.map_or(0, |admin| admin.port())));
+    let admin_port = address_of(&admin)?.map_or(0, |admin| admin.port());
+    let own_calls = Arc::new(AdminCalls::new(admin_port));
     let quit = Arc::new(Quit { own_calls: own_calls.clone(), ..Quit::default() });
     let dialer = Dialer {
         timeout: flags.connect_timeout,
@@ -101,7 +105,7 @@ fn run(flags: Flags) -> anyhow::Result<()> {
     };
     let server = Arc::new(server(&flags, monitor.clone(), dialer, &metrics)?);
     let drain = &server.drain;
-    let reloads = loader.into_reloads(monitor, tls);
+    let reloads = loader.into_reloads(monitor.clone(), tls);
     let runtime = match flags.workers {
         1 => tokio::runtime::Builder::new_current_thread().enable_all().max_blocking_threads(32).build(),
         workers => tokio::runtime::Builder::new_multi_thread()
@@ -125,6 +129,9 @@ fn run(flags: Flags) -> anyhow::Result<()> {
                 tokio::spawn(probe.clone().serve(tokio::net::TcpListener::from_std(listener)?));
             }
         }
+        if flags.record_on_demand {
+            on_demand::start(admin_port, monitor.clone(), metrics.dropped_records.clone());
+        }
         let (shown, stopping) = (metrics.clone(), drain.clone());
         Admin {
             metrics: Box::new(move || shown.render()),
@@ -141,7 +148,7 @@ fn run(flags: Flags) -> anyhow::Result<()> {
         anyhow::Ok(())
     });
     runtime.shutdown_timeout(Duration::from_millis(100));
-    if let Some(recorder) = &recorder {
+    if let Some(recorder) = monitor.recorder.get() {
         recorder.flush();
     }
     if let Some(access_log) = &server.access_log {
@@ -226,7 +233,7 @@ async fn finish(drain: &Drain, metrics: &Metrics, grace: Duration) {
 }
 
 /// Containers often start with 1024, and a proxy needs two for each connection.
-fn raise_descriptor_limit() {
+pub fn raise_descriptor_limit() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let maximum = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
