@@ -12,6 +12,7 @@ mod context;
 mod counting;
 mod diff;
 mod diff_random;
+mod discover;
 mod failures;
 mod forwarding;
 mod held;

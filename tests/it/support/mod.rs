@@ -3,6 +3,7 @@ pub mod http;
 pub mod mesh;
 pub mod process;
 pub mod rig;
+pub mod shop;
 
 use std::time::{Duration, Instant};
 

@@ -26,7 +26,7 @@ pub struct Draft<'d> {
 }
 
 /// `text` as comment lines. It may hold words from traffic.
-fn comment(text: &str) -> String {
+pub fn comment(text: &str) -> String {
     let (mut lines, mut line) = (String::new(), String::from("#"));
     for word in printable(text).split(' ') {
         if line.len() + word.len() > WIDTH && line != "#" {
@@ -52,7 +52,7 @@ pub fn evidence(traffic: &Traffic, flow: &Flow) -> String {
     };
     let (source, traces) = (traffic.label(flow.from), counted(flow.held + flow.broken, "trace"));
     match flow.broken {
-        0 => format!("{relation} {source} in all {traces} with it."),
+        0 => format!("{relation} {source} in all {traces} that have it."),
         broken => format!(
             "{relation} {source} in {} of {traces}. Those that break it may be a bug: {}.",
             flow.held,

@@ -16,6 +16,7 @@ use policy_lang::{Judge, Program, Source};
 use sidecar::load::{self, Disk, shown};
 
 use self::draft::Draft;
+pub use self::draft::comment;
 use self::plan::Plan;
 use crate::output::{Output, counted, note};
 use crate::traces::{self, CutRequests};

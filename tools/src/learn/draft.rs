@@ -4,31 +4,16 @@ use std::collections::BTreeSet;
 
 use policy_lang::{Apis, Side};
 
+use super::equalities::{Form, Member, Variable};
 use super::shape::{Model, Node, Shape};
 use crate::output::counted;
+use crate::traffic::names::{snake_case, unused};
 
 const NAMES_A_LINE: usize = 8;
-const RESERVED: [&str; 8] = ["call", "ret", "new", "let", "any", "_", "true", "false"];
 
 pub struct Draft<'a> {
     pub apis: &'a Apis,
     pub model: Model<'a>,
-}
-
-pub fn snake_case(name: &str) -> String {
-    let pairs = name.chars().zip(['_'].into_iter().chain(name.chars()));
-    let starts_word = |c: char, before: char| c.is_uppercase() && before.is_lowercase();
-    pairs
-        .flat_map(|(c, before)| starts_word(c, before).then_some('_').into_iter().chain(c.to_lowercase()))
-        .collect()
-}
-
-pub fn unused_name(wanted: &str, taken: &mut BTreeSet<String>) -> String {
-    let stem: String = wanted.chars().take(100).collect();
-    let mut candidates = [stem.clone()].into_iter().chain((2..).map(|number| format!("{stem}{number}")));
-    candidates
-        .find(|name| !RESERVED.contains(&name.as_str()) && taken.insert(name.clone()))
-        .unwrap_or_default()
 }
 
 fn bracketed(text: &str) -> String {
@@ -36,7 +21,8 @@ fn bracketed(text: &str) -> String {
 }
 
 impl Draft<'_> {
-    pub fn write(&self, name: &str, traces: usize) -> String {
+    /// `taken` has the names of other policies, and gets those of the new ones.
+    pub fn write(&self, taken: &mut BTreeSet<String>, traces: usize) -> String {
         let named: BTreeSet<_> = self.model.nodes.iter().map(|node| node.api).collect();
         // Without `over`, a call that the traces never made would be invisible, and so allowed.
         let others: Vec<&str> =
@@ -44,10 +30,17 @@ impl Draft<'_> {
         let over = others.chunks(NAMES_A_LINE).map(|line| line.join(", ")).collect::<Vec<_>>().join(",\n");
         let over = if others.is_empty() { over } else { format!(" over {over}") };
         let (entry, traces) = (self.apis[self.model.nodes[0].api].name(), counted(traces, "trace"));
-        format!(
+        let name = unused(&snake_case(entry), taken);
+        let mut text = format!(
             "# Learned from {traces} of {entry}.\npolicy {name} log abortable{over} {{\n{}\n}}\n",
             self.pattern(&self.model.root)
-        )
+        );
+        for variable in
+            self.model.variables.iter().flatten().filter(|variable| variable.form == Form::Parameter)
+        {
+            text += &self.parameter(&unused(&format!("{name}_{}", variable.name), taken), variable);
+        }
+        text
     }
 
     fn pattern(&self, shape: &Shape) -> String {
@@ -65,27 +58,67 @@ impl Draft<'_> {
                 format!("{}{sign}", self.pattern(body))
             }
             Shape::Repeat(body, sign) => format!("{}{sign}", bracketed(&self.pattern(body))),
-            Shape::Scope(scope, body) if self.model.variables[*scope].is_empty() => self.pattern(body),
             Shape::Scope(scope, body) => {
                 let variables = &self.model.variables[*scope];
-                let comments = variables.iter().map(|v| {
-                    format!(
-                        "# {}: {} agree in {}.\n",
-                        v.name,
-                        v.fields.join(", "),
-                        counted(v.support, "trace")
-                    )
-                });
-                let names: Vec<&str> = variables.iter().map(|variable| variable.name.as_str()).collect();
-                format!(
-                    "{}let {} {{\n{}\n}}",
-                    comments.collect::<String>(),
-                    names.join(", "),
-                    self.pattern(body)
-                )
+                let inner = self.scope("set", variables, Form::Set, self.pattern(body));
+                self.scope("let", variables, Form::Name, inner)
             }
             Shape::Anything => "# The calls vary too much for a pattern.\nany*".into(),
         }
+    }
+
+    /// `body` inside a scope of those of `variables` that have `form`.
+    fn scope(&self, keyword: &str, variables: &[Variable], form: Form, body: String) -> String {
+        let own: Vec<&Variable> = variables.iter().filter(|variable| variable.form == form).collect();
+        if own.is_empty() {
+            return body;
+        }
+        let comments: String = own.iter().map(|variable| self.evidence(variable)).collect();
+        let names: Vec<&str> = own.iter().map(|variable| variable.name.as_str()).collect();
+        format!("{comments}{keyword} {} {{\n{body}\n}}", names.join(", "))
+    }
+
+    fn evidence(&self, variable: &Variable) -> String {
+        let field = |member: &Member| {
+            format!("{}.{}", self.event_of(member), member.declared(&self.model, self.apis).name)
+        };
+        let fields: Vec<String> = variable.members.iter().map(field).collect();
+        let absence = if variable.form == Form::Set { ", and may be absent" } else { "" };
+        format!(
+            "# {}: {} agree in {}{absence}.\n",
+            variable.name,
+            fields.join(", "),
+            counted(variable.support, "trace")
+        )
+    }
+
+    fn event_of(&self, member: &Member) -> String {
+        format!("{} {}", member.side, self.apis[self.model.nodes[member.node].api].name())
+    }
+
+    /// The policy of a parameter, which applies only to the requests that have it.
+    fn parameter(&self, name: &str, variable: &Variable) -> String {
+        let (value, entry) = (&variable.name, self.apis[self.model.nodes[0].api].name());
+        let field = |member: &Member| &member.declared(&self.model, self.apis).name;
+        let condition = |member: &Member| member.condition(field(member), &format!("= {value}"));
+        let source = field(&variable.members[0]);
+        let (own, later): (Vec<&Member>, Vec<&Member>) =
+            variable.members[1..].iter().partition(|member| member.node == 0 && member.side == Side::Call);
+        let own: String = own.iter().map(|member| format!(", {}", condition(member))).collect();
+        let mut pattern = format!("call {entry}({source} = {value}{own})\n");
+        if !later.is_empty() {
+            let steps: String =
+                later.iter().map(|it| format!("{}({})\n", self.event_of(it), condition(it))).collect();
+            pattern += &format!("always {{\n{steps}}}\n");
+        }
+        if later.iter().all(|member| self.model.nodes[member.node].api != self.model.nodes[0].api) {
+            pattern += &format!("ret {entry}\n");
+        }
+        let evidence = self.evidence(variable);
+        format!(
+            "\n# A request without `{source}` is left to the service.\n\
+             policy {name} log when call {entry}({source} = any) {{\n{evidence}let {value} {{\n{pattern}}}\n}}\n"
+        )
     }
 
     /// A failed return seldom has the fields of a good one.
@@ -105,9 +138,7 @@ impl Draft<'_> {
         let api = &self.apis[node.api];
         let mut own: Vec<_> = node.conditions.iter().filter(|condition| condition.side == side).collect();
         own.sort_by_key(|condition| condition.field);
-        let own = own
-            .iter()
-            .map(|condition| format!("{} = {}", api.fields(side)[condition.field].name, condition.variable));
+        let own = own.iter().map(|condition| condition.text.clone());
         let conditions = first.map(str::to_owned).into_iter().chain(own).collect::<Vec<_>>().join(", ");
         if conditions.is_empty() {
             format!("{side} {}", api.name())

@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 
 use policy_lang::{ApiId, Apis};
 
-use super::Detail;
 use super::equalities::{self, Condition, Variable};
 use super::tree::Call;
+use super::{Absence, Detail};
 
 /// Calls joined by `&`. The machines grow with the product of their sizes.
 const MAX_INTERLEAVED: usize = 5;
@@ -91,7 +91,7 @@ fn optional_if(may_lack: bool, shape: Shape) -> Shape {
 }
 
 impl<'t> Model<'t> {
-    pub fn new(calls: &[&'t Call], apis: &Apis, detail: Detail) -> Model<'t> {
+    pub fn new(calls: &[&'t Call], apis: &Apis, detail: Detail, absence: Absence) -> Model<'t> {
         let mut model = Model {
             root: Shape::Anything,
             nodes: Vec::new(),
@@ -104,7 +104,7 @@ impl<'t> Model<'t> {
         let words = calls.iter().map(|&call| Word { calls: vec![call], passes: Vec::new() }).collect();
         model.root = model.scope(words, Model::node);
         if detail < Detail::NoEqualities {
-            equalities::find(&mut model, apis);
+            equalities::find(&mut model, apis, absence);
         }
         model
     }

@@ -99,11 +99,14 @@ impl Trace<'_> {
         id.map_or_else(|| "(no id)".into(), |id| printable(&id))
     }
 
-    /// The name of the file that `step` is from, without its folder and its extensions.
-    pub fn file_of(&self, step: &Step) -> String {
+    /// The sidecar that recorded a call: its `--service`, or else the name of its file.
+    pub fn writer_of(&self, step: &Step) -> Option<String> {
+        if let Some(service) = &step.writer.as_ref()?.service {
+            return Some(service.clone());
+        }
         let [a, b, c, d, ..] = step.place;
         let name = self.paths[u32::from_be_bytes([a, b, c, d]) as usize].file_name().unwrap_or_default();
-        name.to_string_lossy().trim_end_matches(".gz").trim_end_matches(".jsonl").to_owned()
+        Some(name.to_string_lossy().trim_end_matches(".gz").trim_end_matches(".jsonl").to_owned())
     }
 
     fn next_record(&mut self) -> Option<Vec<u8>> {

@@ -162,11 +162,16 @@ impl FieldSummary {
     }
 
     /// `None` for a key that is no field, such as a literal segment.
-    fn of_key(key: &str, route: Option<&Route>, message: Option<MessageDescriptor>) -> Option<FieldSummary> {
+    fn of_key(
+        (key, side): (&str, Side),
+        route: Option<&Route>,
+        message: Option<MessageDescriptor>,
+    ) -> Option<FieldSummary> {
         let (word, name) = key.split_once(' ').unwrap_or((key, ""));
         let named =
             |place| FieldSummary::new(name.strip_prefix("x-").unwrap_or(name), word, Some(name), place);
         Some(match word {
+            "bearer" | "claim" | "query" | "path" if side == Side::Ret => return None,
             "bearer" => FieldSummary::new("token", word, None, Place::Identity),
             "header" => named(place_of_header(name)),
             "cookie" => named(Place::Cookie),
@@ -197,7 +202,7 @@ impl FieldSummary {
         let argument = match (word, &steps[..]) {
             _ if is_dotted => steps.join("."),
             ("json", _) => pointer.to_owned(),
-            (_, [whole]) if !whole.is_empty() => whole.clone(),
+            (_, [whole]) if !whole.starts_with('/') && !whole.split('.').any(str::is_empty) => whole.clone(),
             _ => return None,
         };
         let place = if word == "claim" { Place::Claim } else { Place::Body };
@@ -277,7 +282,7 @@ pub fn describe(
                             )
                         }
                         _ => FieldSummary::of_key(
-                            key,
+                            (key, side),
                             apis[api].new_route.as_ref(),
                             message_of(&apis[api], side, schemas),
                         )?,

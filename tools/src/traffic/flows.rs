@@ -182,7 +182,9 @@ pub fn find(forest: &Forest, apis: &[ApiSummary], fields: &[FieldSummary]) -> (V
         let (changing, fixed): (Vec<Tally>, Vec<Tally>) = tallies
             .filter(|tally| finder.is_no_chance(tally))
             .partition(|tally| fields[tally.flow.from].varies);
-        unvarying.extend(finder.choose(fixed).iter().filter(|flow| flow.broken == 0).map(|flow| flow.from));
+        // A fixed value in a reply is just a page's content.
+        let reaches_call = |flow: &&Flow| flow.broken == 0 && fields[flow.to].side == Side::Call;
+        unvarying.extend(finder.choose(fixed).iter().filter(reaches_call).map(|flow| flow.from));
         flows.extend(finder.choose(changing));
     }
     (flows, unvarying.into_iter().collect())

@@ -18,7 +18,7 @@ use policy_lang::{ApiId, Program};
 use prost_reflect::DescriptorPool;
 
 pub use self::context::LostContext;
-pub use self::fields::{Blank, FieldSummary, Place, Standing};
+pub use self::fields::{Blank, Encoding, FieldSummary, Place, Standing};
 pub use self::flows::{Flow, FlowKind};
 pub use self::routes::Route;
 use self::trees::{Forest, Kind};
@@ -31,6 +31,13 @@ pub fn no_good_run(api: &str, traces: usize) -> String {
     format!(
         "saw no good run of {api}: it failed in all {}. Record it while it works",
         counted(traces, "trace")
+    )
+}
+
+pub fn left_out(gaps: usize) -> String {
+    format!(
+        "left out {} with a gap. Every sidecar has to record, and all their files be given",
+        counted(gaps, "trace")
     )
 }
 
@@ -103,10 +110,7 @@ impl Traffic {
             warnings.push(NO_INNER_CALL.into());
         }
         if self.gaps > 0 {
-            let gaps = counted(self.gaps, "trace");
-            warnings.push(format!(
-                "left out {gaps} with a gap. Every sidecar has to record, and all their files be given"
-            ));
+            warnings.push(left_out(self.gaps));
         }
         warnings
     }

@@ -196,9 +196,7 @@ impl Forest {
             }
             (None, None) => Kind::Unknown,
         };
-        let service = step.writer.as_ref().and_then(|writer| writer.service.clone());
-        self.named_services.extend(service.clone());
-        let writer = step.writer.as_ref().map(|_| service.unwrap_or_else(|| trace.file_of(step)));
+        self.named_services.extend(step.writer.as_ref().and_then(|writer| writer.service.clone()));
         Call {
             kind,
             api: None,
@@ -209,7 +207,7 @@ impl Forest {
             ok: true,
             is_not_found: false,
             host,
-            writer: writer.map(|name| intern(&mut self.services, &name)),
+            writer: trace.writer_of(step).map(|name| intern(&mut self.services, &name)),
             is_egress: step.writer.as_ref().is_some_and(|writer| writer.egress),
             context: step.context.clone().map(Box::new),
         }
@@ -253,10 +251,11 @@ impl Forest {
             let is_covered = step.event.api.is_some()
                 && (key.starts_with("path ")
                     || covered.iter().any(|own| own == key.trim_end_matches("/*") || own == key));
+            let repeats_token = key == "header authorization" && seen().any(|(other, _)| other == "bearer");
             if is_about_tracing(key) {
                 let ids = values.elements.iter().map(|it| Value::new(0, it.as_ref(), false));
                 trace_ids.extend(ids.filter(|id| id.weight == Weight::Full).map(|id| id.digest));
-            } else if !is_covered && !is_protocol_header(key) {
+            } else if !is_covered && !repeats_token && !is_protocol_header(key) {
                 add(key, values);
             }
         }
