@@ -121,7 +121,11 @@ impl<'d> Draft<'d> {
         }
         let mut services: BTreeMap<&str, String> = BTreeMap::new();
         for (place, api) in self.traffic.apis.iter().enumerate() {
-            let Some(route) = &api.new_route else { continue };
+            let Some(route) =
+                api.new_route.as_ref().filter(|_| !api.is_background || used.contains_key(&place))
+            else {
+                continue;
+            };
             let fields: Vec<String> =
                 used.get(&place).into_iter().flatten().map(|&(_, it)| self.field(it)).collect();
             let fields = match &fields[..] {
@@ -177,6 +181,7 @@ impl<'d> Draft<'d> {
         let every = if to.is_list { "all " } else { "" };
         let holds = format!("{every}{} {} {value}", to.name, if form == Form::Set { "in" } else { "=" });
         let may_lack = match form {
+            _ if to.blank == Blank::EmptyList => false,
             // A reply that lacks a value gives nothing away, and an empty result often does.
             _ if to.side == Side::Ret || flow.circumstances.lacked_alone => true,
             // Text that is no number is often sent on as 0.
@@ -263,7 +268,8 @@ impl<'d> Draft<'d> {
             (Side::Call, name) => format!("the call of {name}"),
             (Side::Ret, name) => format!("the reply of {name}"),
         };
-        let mut text = format!("{entry}: where {} of {holder} goes.", from.source);
+        let mut text =
+            format!("{entry}: where {} of {holder} goes.", from.source.trim_start_matches("each "));
         if is_optional {
             text += " A request without it is not checked.";
         } else if form == Form::Name(IfLacking::StaysLacking) {
@@ -288,6 +294,14 @@ impl<'d> Draft<'d> {
             text += &comment(&format!(
                 "`safenom view` shows {} more.",
                 self.plan.unchecked.len() - MAX_UNCHECKED
+            ));
+        }
+        let background = self.traffic.apis.iter().filter(|api| api.is_background && api.new_route.is_some());
+        let routes: Vec<String> = background.map(|api| format!("{} on {}", api.route, api.service)).collect();
+        if !routes.is_empty() {
+            let routes = some_of(&routes, routes.len());
+            text += &comment(&format!(
+                "Not declared, since they were only called outside any request: {routes}."
             ));
         }
         if !self.traffic.unvarying.is_empty() {

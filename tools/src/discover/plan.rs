@@ -76,7 +76,8 @@ impl<'t> Plan<'t> {
             (&traffic.apis[*entry].name, only_in_replies, traffic.fields[*source].place)
         });
 
-        let mut names = given.policies().iter().map(|policy| policy.name().to_owned()).collect();
+        let mut names: BTreeSet<String> =
+            given.policies().iter().map(|policy| policy.name().to_owned()).collect();
         let mut used = BTreeSet::new();
         for ((entry, source, form, is_broken), flows) in groups {
             let fields = || flows.iter().map(|flow| flow.to).chain([source]);
@@ -90,9 +91,13 @@ impl<'t> Plan<'t> {
                 continue;
             }
             used.extend(fields());
-            let (api, value) = (snake_case(&traffic.apis[entry].name), &traffic.fields[source].name);
-            let name =
-                unused(&format!("{api}_{value}{}", if is_broken { "_suspect" } else { "" }), &mut names);
+            let (api, from) = (snake_case(&traffic.apis[entry].name), &traffic.fields[source]);
+            let suffix = if is_broken { "_suspect" } else { "" };
+            let mut name = format!("{api}_{}{suffix}", from.name);
+            if names.contains(&name) {
+                name = format!("{api}_{}_of_{}{suffix}", from.name, snake_case(&traffic.apis[from.api].name));
+            }
+            let name = unused(&name, &mut names);
             plan.policies.push(Planned { name, entry, source, form, flows });
         }
         plan

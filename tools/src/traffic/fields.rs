@@ -64,6 +64,8 @@ pub enum Blank {
     Absent,
     EmptyText,
     Zero,
+    /// A repeated protobuf field.
+    EmptyList,
 }
 
 /// A value changes its text when it goes from one of these to another.
@@ -234,7 +236,10 @@ impl FieldSummary {
         }
         let last = last.filter(|last| reading(last) == Some(&numbers[path.len()..]))?;
         let field = FieldSummary::of_steps("proto", &steps.join("."), &steps, Place::Body);
-        Some(FieldSummary { blank: Blank::of_proto(&last), encoding: Encoding::of_proto(&last), ..field })
+        let is_repeated =
+            steps.get(1).is_some_and(|step| step == "*") && (steps.len() == 2 || !last.supports_presence());
+        let blank = if is_repeated { Blank::EmptyList } else { Blank::of_proto(&last) };
+        Some(FieldSummary { blank, encoding: Encoding::of_proto(&last), ..field })
     }
 }
 
@@ -330,6 +335,8 @@ fn is_kept(field: &mut FieldSummary, value: &Value) -> bool {
             field.has_absent_elements = true;
             false
         }
+        // A repeated field that is not on the wire has no elements, and a scalar has its default.
+        Weight::AbsentElement if field.blank == Blank::EmptyList => !field.source.ends_with("*\""),
         _ => true,
     }
 }

@@ -35,9 +35,9 @@ pub fn no_good_run(api: &str, traces: usize) -> String {
 }
 
 pub fn left_out(gaps: usize) -> String {
+    let traces = counted(gaps, "trace");
     format!(
-        "left out {} with a gap. Every sidecar has to record, and all their files be given",
-        counted(gaps, "trace")
+        "left out {traces} with a gap: a request was still open at the end, or a sidecar's file is missing"
     )
 }
 
@@ -69,6 +69,8 @@ pub struct ApiSummary {
     pub is_entry: bool,
     /// Whether it is called while it is being served.
     pub is_recursive: bool,
+    /// Whether only work that has no request calls it, such as polling.
+    pub is_background: bool,
 }
 
 #[allow(dead_code)]
@@ -134,6 +136,7 @@ impl ApiSummary {
             failures: 0,
             is_entry: false,
             is_recursive: false,
+            is_background: true,
         }
     }
 }
@@ -189,6 +192,8 @@ fn count_calls(forest: &Forest, apis: &mut [ApiSummary]) -> Vec<Edge> {
             *edges.entry((caller, api)).or_default() += 1;
             apis[api].is_recursive |= callers.any(|caller| caller == api);
             apis[api].is_entry |= caller.is_none() && !tree.calls[0].is_egress;
+            let context = tree.calls[0].context.as_ref();
+            apis[api].is_background &= context.is_some_and(|context| context.headers.is_empty());
             apis[api].calls += 1;
             apis[api].failures += usize::from(!call.ok);
         }
