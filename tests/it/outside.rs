@@ -26,7 +26,7 @@ fn http_clients_and_servers() {
 #[test]
 #[ignore = "needs Python's grpcio"]
 fn grpc() {
-    pytest(&["grpc", "grpc_calls", "grpc_lists", "grpc_values", "hotel"]);
+    pytest(&["grpc", "grpc_calls", "grpc_discovery", "grpc_lists", "grpc_values", "hotel"]);
 }
 
 #[test]
