@@ -124,6 +124,9 @@ pub struct Recorded {
     /// Each comparison that the sidecar made, such as `<= 100`, and whether it held. `None` when no policy
     /// of that sidecar was about this value's size, so that text may spell a number though `spells` is `None`.
     pub outcomes: Option<Vec<(String, bool)>>,
+    /// Constants that the sidecar may not have known. It would have hidden those like any other value, so this may be
+    /// one of them. Sorted.
+    pub may_be: Arc<[String]>,
 }
 
 impl<'a> Scalar<'a> {
@@ -176,6 +179,20 @@ impl<'a> Scalar<'a> {
         let may_differ =
             !matches!(self.kind, Kind::Text) || self.text.ends_with(b"0") || self.text.len() > 128;
         may_differ.then(|| self.number())?.filter(|number| *number != self.text)
+    }
+
+    /// For a digest: notes that it may stand for one of the sorted `constants`.
+    pub fn or_one_of(mut self, constants: Arc<[String]>) -> Scalar<'a> {
+        if let Kind::Recorded(facts) = &mut self.kind {
+            Arc::make_mut(facts).may_be = constants;
+        }
+        self
+    }
+
+    /// Whether it is from a recording that cannot tell it from one of the sorted `constants`.
+    #[inline]
+    pub(crate) fn may_hide_one_of(&self, constants: &[String]) -> bool {
+        matches!(&self.kind, Kind::Recorded(facts) if facts.may_be.iter().any(|one| constants.binary_search(one).is_ok()))
     }
 
     /// Whether it is from a recording, and may be a number.

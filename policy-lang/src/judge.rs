@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use crate::coverage::{Coverage, Place};
 use crate::policy::{Digest, Entry, Evidence, Fault, Note, Policy, Reason, Run, Slots};
 use crate::{Event, Program, Side};
 
@@ -37,6 +38,8 @@ struct Execution {
     /// `None` once it is violated, or cannot be judged.
     run: Option<Run>,
     open_calls: usize,
+    /// Kept up only for a [`Coverage`].
+    covered: Place,
 }
 
 impl<'p> Judge<'p> {
@@ -52,11 +55,28 @@ impl<'p> Judge<'p> {
 
     /// Takes the next event, which [`Nesting`] has to have accepted.
     pub fn push(&mut self, event: &Event) -> Vec<Finding> {
+        self.push_with(event, None)
+    }
+
+    /// The same, and adds the event to `coverage`, which has to be of the same program.
+    pub fn push_counting(&mut self, event: &Event, coverage: &mut Coverage) -> Vec<Finding> {
+        coverage.see(event);
+        self.push_with(event, Some(coverage))
+    }
+
+    /// Shows the event to the policy at `place` alone.
+    pub(crate) fn push_to(&mut self, place: usize, event: &Event) -> Option<Finding> {
+        let policy = &self.program.policies()[place];
+        self.judge(place, policy, &event.evidence(policy)?, None)
+    }
+
+    fn push_with(&mut self, event: &Event, mut coverage: Option<&mut Coverage>) -> Vec<Finding> {
         let program = self.program;
-        let undecided = self.judge_undecided(event);
+        let mut undecided = self.judge_undecided(event);
+        undecided.extend(self.give_up_on_newer_apis(event, &undecided));
         let findings = program.watching(event.api).iter().filter_map(|&place| {
             let policy = &program.policies()[place];
-            let finding = self.judge(place, policy, &event.evidence(policy)?)?;
+            let finding = self.judge(place, policy, &event.evidence(policy)?, coverage.as_deref_mut())?;
             let is_news = self.explains || finding.fault.is_some() || finding.is_unjudged;
             (is_news && undecided.iter().all(|earlier| earlier.policy != place)).then_some(finding)
         });
@@ -80,7 +100,33 @@ impl<'p> Judge<'p> {
         (0..policies.len()).filter(is_checked).filter_map(finding).collect()
     }
 
-    fn judge(&mut self, place: usize, policy: &Policy, event: &Evidence) -> Option<Finding> {
+    /// A call that may be an API which the recording did not know cannot be judged by the policies to which that matters.
+    fn give_up_on_newer_apis(&self, event: &Event, violated: &[Finding]) -> Vec<Finding> {
+        let policies = if event.may_be.is_empty() { &[] } else { self.program.policies() };
+        let matters = |place: &usize| {
+            let policy = &policies[*place];
+            let labels = event.may_be.iter().map(|&api| policy.label(Side::Call, Some(api)));
+            let recorded = policy.label(Side::Call, event.api);
+            let mut differing =
+                labels.filter(|label| *label != recorded).flat_map(|label| [label, recorded]).flatten();
+            match self.live.get(place) {
+                Some(execution) => execution.run.is_some() && differing.next().is_some(),
+                None => differing.any(|label| policy.can_start_at(label) || policy.is_strict(label)),
+            }
+        };
+        let places = (0..policies.len())
+            .filter(matters)
+            .filter(|place| violated.iter().all(|one| one.policy != *place));
+        places.map(|place| Finding { is_unjudged: true, ..Finding::of(place) }).collect()
+    }
+
+    fn judge(
+        &mut self,
+        place: usize,
+        policy: &Policy,
+        event: &Evidence,
+        mut coverage: Option<&mut Coverage>,
+    ) -> Option<Finding> {
         let mut finding = Finding::of(place);
         let is_call = event.label().side() == Side::Call;
         if is_call && !self.live.contains_key(&place) {
@@ -96,8 +142,11 @@ impl<'p> Judge<'p> {
                 entry => finding.fault = entry.err(),
             }
             finding.starts = true;
-            self.live
-                .insert(place, Execution { run: finding.fault.is_none().then(Run::default), open_calls: 0 });
+            let run = finding.fault.is_none().then(Run::default);
+            self.live.insert(place, Execution { run, open_calls: 0, covered: Place::default() });
+            if let Some(coverage) = coverage.as_deref_mut() {
+                coverage.start(place);
+            }
         }
         let execution = self.live.get_mut(&place)?;
         execution.open_calls = if is_call { execution.open_calls + 1 } else { execution.open_calls - 1 };
@@ -109,6 +158,10 @@ impl<'p> Judge<'p> {
                 0 => run.finish_noting(policy, event, notes).err(),
                 _ => run.step_noting(policy, event, notes).err(),
             };
+            let (.., is_aborted) = run.position();
+            if let Some(coverage) = coverage.filter(|_| finding.fault.is_none() && !is_aborted) {
+                execution.covered = coverage.take(place, execution.covered, event).unwrap_or_default();
+            }
         }
         finding.is_unjudged |= finding.fault.take_if(|fault| fault.is_unrecorded).is_some();
         if finding.fault.is_some() || finding.is_unjudged {

@@ -17,11 +17,14 @@
 mod api;
 mod check;
 mod content;
+mod coverage;
 mod diagnostic;
+mod foreign;
 #[doc(hidden)]
 pub mod inspect;
 mod judge;
 pub mod limits;
+mod lint;
 mod machine;
 mod message;
 mod number;
@@ -46,6 +49,7 @@ pub use api::{
     load_schema,
 };
 pub use content::{Content, List, Recorded, Scalar};
+pub use coverage::{Coverage, NeverTaken, PolicyCoverage};
 pub use diagnostic::{Diagnostic, Diagnostics, Edit, Fix, Related, Severity, Warning};
 pub use judge::{Finding, Judge};
 pub use machine::alphabet::{Class, Label};

@@ -4,14 +4,15 @@ use std::sync::Arc;
 
 use crate::api::schema::Schemas;
 use crate::api::{ApiId, Apis, Files, NoFiles, Side};
-use crate::diagnostic::{Diagnostic, Diagnostics, Problem, Report};
+use crate::diagnostic::{Diagnostic, Diagnostics, OnPurpose, Problem, Report, Warning};
+use crate::lint::tests::missing_reason;
 use crate::machine::{Budget, TooLarge};
 use crate::message::Message;
 use crate::policy::Policy;
 use crate::source::{Location, Source};
 use crate::syntax::ast::Item;
-use crate::trace::Test;
-use crate::{check, limits, syntax};
+use crate::trace::{Event, Test};
+use crate::{check, limits, lint, syntax};
 
 /// The APIs, policies and tests of files that form one name space.
 pub struct Program {
@@ -23,6 +24,7 @@ pub struct Program {
     tests: Vec<Test>,
     warnings: Vec<Diagnostic>,
     has_later_schemas: bool,
+    on_purpose: OnPurpose,
 }
 
 impl Program {
@@ -36,11 +38,11 @@ impl Program {
         let items = syntax::parse(&sources, &mut report);
         report.end_stage(&sources)?;
 
-        let (mut apis, mut policies, mut tests) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut declared, mut policies, mut tests) = (Vec::new(), Vec::new(), Vec::new());
         let (mut schemas, mut issuers) = (Schemas::default(), Vec::new());
         for item in items {
             match item {
-                Item::Api(api) => apis.push(api),
+                Item::Api(api) => declared.push(api),
                 Item::Policy(policy) => policies.push(policy),
                 Item::Test(test) => tests.push(test),
                 Item::Issuer(issuer) => issuers.push(issuer),
@@ -56,7 +58,7 @@ impl Program {
                     .help("load fewer files at once"),
             );
         }
-        if let Some(excess) = apis.get(limits::APIS) {
+        if let Some(excess) = declared.get(limits::APIS) {
             report.add(
                 Problem::past_limit(excess.name.span, limits::APIS, "APIs").help("load fewer files at once"),
             );
@@ -65,7 +67,7 @@ impl Program {
 
         let (mut budget, mut advice) = (Budget(limits::WORK), Budget(limits::WORK / 4));
         let issuers = check::issuers::check(&issuers, &sources, &*files, &mut report);
-        let apis = check::apis::check(&apis, &schemas, issuers, &mut report);
+        let apis = check::apis::check(&declared, &schemas, issuers, &mut report);
         check::unique(policies.iter().map(|policy| &policy.name), "policies", &mut report);
         let checked: Vec<_> = policies
             .iter()
@@ -75,6 +77,10 @@ impl Program {
             tests.iter().map(|test| check::tests::check(test, &apis, &policies, &mut report)).collect();
         report.end_stage(&sources)?;
 
+        lint::check(
+            &lint::Files { sources: &sources, apis: &apis, declared: &declared, policies: &policies },
+            &mut report,
+        );
         let mut compiled = Vec::new();
         for (checked, written) in checked.into_iter().zip(&policies) {
             let source = &sources[written.span.file()];
@@ -94,8 +100,8 @@ impl Program {
             (0..compiled.len()).filter(|&place| compiled[place].label(Side::Call, api).is_some()).collect()
         };
         let watchers = apis.iter().map(|(api, _)| Some(api)).chain([None]).map(watchers_of).collect();
-        let warnings = report.into_warnings(&sources);
-        Ok(Program {
+        let (warnings, on_purpose) = (Vec::new(), OnPurpose::default());
+        let mut program = Program {
             sources,
             apis,
             policies: compiled,
@@ -103,7 +109,18 @@ impl Program {
             tests,
             warnings,
             has_later_schemas: schemas.need_later_release,
-        })
+            on_purpose,
+        };
+        for test in &program.tests {
+            if let Some(problem) =
+                test.violates.and_then(|place| missing_reason(&program, test, place, &test.events))
+            {
+                report.add(problem);
+            }
+        }
+        program.warnings = report.take_warnings(&program.sources);
+        program.on_purpose = report.on_purpose;
+        Ok(program)
     }
 
     pub fn sources(&self) -> &[Source] {
@@ -147,5 +164,22 @@ impl Program {
 
     pub fn warnings(&self) -> &[Diagnostic] {
         &self.warnings
+    }
+
+    /// The warning that compiling would have given a test with messages, had it been able to read them as `events`.
+    pub fn warning_for_script(&self, test: &Test, events: &[Event]) -> Option<Diagnostic> {
+        self.warning_of(missing_reason(self, test, test.script.as_ref()?.violates?, events)?)
+    }
+
+    /// A warning about the policy at `place` that a tool has found. `None` if that is so on purpose.
+    pub fn warning_for_policy(&self, place: usize, warning: Warning, message: &str) -> Option<Diagnostic> {
+        self.warning_of(Problem::warning(warning, self.policies.get(place)?.checked().span, message))
+    }
+
+    /// A warning that is found after compiling, unless a comment says that it is so on purpose.
+    pub(crate) fn warning_of(&self, problem: Problem) -> Option<Diagnostic> {
+        let is_silenced =
+            problem.warning.is_some_and(|warning| self.on_purpose.covers(warning, problem.span()));
+        (!is_silenced).then(|| problem.render(&self.sources))
     }
 }

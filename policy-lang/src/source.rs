@@ -88,6 +88,16 @@ impl Span {
         Span { end: self.start, ..self }
     }
 
+    /// The empty stretch just after it.
+    pub(crate) fn end(self) -> Span {
+        Span { start: self.end, ..self }
+    }
+
+    /// From its start to the end of `last`.
+    pub(crate) fn to(self, last: Span) -> Span {
+        Span { end: last.end, ..self }
+    }
+
     pub(crate) fn extent(self, sources: &[Source]) -> Extent {
         let (source, bytes) = (&sources[self.file()], self.range());
         Extent { start: source.locate(bytes.start), end: source.locate(bytes.end), bytes }

@@ -20,6 +20,8 @@ pub struct Event {
     pub values: Vec<Value<'static>>,
     /// For a call whose `where` field was unreadable: every API on its route.
     pub undecided: Vec<ApiId>,
+    /// For a recorded call: the APIs that it may be after all, since their routes are newer than the recording.
+    pub may_be: Vec<ApiId>,
     /// The numbers and lists among them, by place. Sorted.
     typed: Vec<(usize, Content<'static>)>,
 }
@@ -44,7 +46,15 @@ pub enum Malformed {
 
 impl Event {
     pub fn call(api: Option<ApiId>, values: Vec<Value<'static>>) -> Event {
-        Event { side: Side::Call, api, ok: true, values, undecided: Vec::new(), typed: Vec::new() }
+        Event {
+            side: Side::Call,
+            api,
+            ok: true,
+            values,
+            undecided: Vec::new(),
+            may_be: Vec::new(),
+            typed: Vec::new(),
+        }
     }
 
     /// A return whose `values` start with `status` and `ok`. An absent `ok` follows from `status`, or is true.
@@ -62,7 +72,15 @@ impl Event {
             }
         };
         values[Api::OK] = Value::borrowed(if ok { "true" } else { "false" });
-        Ok(Event { side: Side::Ret, api, ok, values, undecided: Vec::new(), typed: Vec::new() })
+        Ok(Event {
+            side: Side::Ret,
+            api,
+            ok,
+            values,
+            undecided: Vec::new(),
+            may_be: Vec::new(),
+            typed: Vec::new(),
+        })
     }
 
     /// Like [`Event::call`] and [`Event::ret`], for fields that may be numbers or lists.
@@ -140,6 +158,7 @@ pub struct Test {
     pub(crate) span: Span,
     /// The place of the policy that it has to violate, or `None` when it has to pass.
     pub violates: Option<usize>,
+    pub(crate) violates_span: Option<Span>,
     /// Why it has to violate that policy, if the test says so.
     pub reason: Option<Reason>,
     pub events: Vec<Event>,

@@ -1,16 +1,17 @@
 //! The policies in force, and those that executions under way may still need.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use anyhow::bail;
 use foldhash::{HashMap, HashSet};
 use policy_lang::{ApiId, Field, Policy, Program, Recognised, Side};
 use prometheus::IntCounter;
 
+use crate::extract::vocabulary::Vocabulary;
 use crate::extract::{FieldReader, Verifier};
 use crate::local::Local;
 use crate::metrics::{Metrics, Verdicts};
-use crate::net::Direction;
+use crate::net::{Both, Direction};
 
 /// Earlier sets of policies that are kept after reloads.
 const MAX_RETIRED: usize = 16;
@@ -35,6 +36,8 @@ pub struct Rules {
     apis: Vec<ApiFacts>,
     policies: Vec<(NameHash, Verdicts)>,
     constants: HashSet<Box<[u8]>>,
+    /// Only a recording needs it.
+    vocabulary: OnceLock<Vocabulary>,
     /// Whether any API can be an orphan.
     pub has_inner_apis: bool,
     /// One for each issuer.
@@ -47,6 +50,8 @@ pub struct ApiFacts {
     pub name: NameHash,
     /// For an API that some policy sees only inside an execution.
     pub orphans: Option<IntCounter>,
+    /// For a declared API.
+    pub recognised: Option<Both<IntCounter>>,
     call: FieldReader,
     ret: FieldReader,
 }
@@ -84,7 +89,13 @@ impl Rules {
             let reader =
                 |side| FieldReader::new(api.map_or(&[], |api| program.apis()[api].fields(side)), &verifiers);
             let orphans = is_inner.then(|| metrics.orphans_of(name));
-            ApiFacts { name: NameHash::of(name), orphans, call: reader(Side::Call), ret: reader(Side::Ret) }
+            ApiFacts {
+                name: NameHash::of(name),
+                orphans,
+                recognised: api.map(|_| metrics.recognised(name)),
+                call: reader(Side::Call),
+                ret: reader(Side::Ret),
+            }
         };
         let policies = program.policies().iter();
         let apis: Vec<ApiFacts> =
@@ -94,6 +105,7 @@ impl Rules {
             apis,
             constants: policies.clone().flat_map(Policy::constants).map(|c| c.as_bytes().into()).collect(),
             policies: policies.map(|p| (NameHash::of(p.name()), metrics.declare_policy(p.name()))).collect(),
+            vocabulary: OnceLock::new(),
             selectors: selectors.collect(),
             verifiers,
             program,
@@ -135,6 +147,10 @@ impl Rules {
 
     pub fn is_watched(&self, found: Option<Recognised>) -> bool {
         !self.program.watching(found.map(|found| found.api)).is_empty()
+    }
+
+    pub fn vocabulary(&self) -> &Vocabulary {
+        self.vocabulary.get_or_init(|| Vocabulary::of(&self.program))
     }
 
     /// Whether some policy writes `value` out, which makes it no secret.
@@ -182,6 +198,14 @@ impl Catalog {
     pub fn new(program: Program, earlier: Option<&Catalog>, metrics: &Metrics) -> anyhow::Result<Catalog> {
         let current = Arc::new(Rules::new(program, earlier.map(|earlier| &*earlier.current), metrics)?);
         metrics.set_policies(current.program.policies());
+        if let Some(earlier) = earlier {
+            let kept: HashSet<&str> = current.program.apis().iter().map(|(_, api)| api.name()).collect();
+            for (_, api) in
+                earlier.current.program.apis().iter().filter(|(_, api)| !kept.contains(api.name()))
+            {
+                metrics.forget_api(api.name());
+            }
+        }
         let earlier =
             earlier.into_iter().flat_map(|earlier| earlier.retired.iter().chain([&earlier.current]));
         let (mut retired, mut by_fingerprint) = (Vec::new(), HashMap::default());

@@ -27,6 +27,7 @@ pub struct Metrics {
     executions: IntCounterVec,
     unverifiable: IntCounterVec,
     orphans: IntCounterVec,
+    recognised: IntCounterVec,
     host_mismatches: IntCounterVec,
     policy_info: IntGaugeVec,
     mode_info: IntGaugeVec,
@@ -148,6 +149,11 @@ impl Metrics {
                 "Executions that ended unverifiable, by why.",
                 &["policy", "cause"],
             )?,
+            recognised: counters(
+                "recognised_requests_total",
+                "Requests that were each declared API.",
+                &["api", "direction"],
+            )?,
             host_mismatches: counters(
                 "host_mismatches_total",
                 "Requests that missed a route only by their host, and were not checked.",
@@ -246,6 +252,18 @@ impl Metrics {
 
     pub fn orphans_of(&self, api: &str) -> IntCounter {
         self.orphans.with_label_values(&[api])
+    }
+
+    /// Creates an API's series at 0, so that a route which matches nothing shows.
+    pub fn recognised(&self, api: &str) -> Both<IntCounter> {
+        Both::from_fn(|direction| self.recognised.with_label_values(&[api, direction.as_str()]))
+    }
+
+    /// An API that is no longer declared must not go on looking like one that is never seen.
+    pub fn forget_api(&self, api: &str) {
+        for direction in [Direction::Ingress, Direction::Egress] {
+            let _ = self.recognised.remove_label_values(&[api, direction.as_str()]);
+        }
     }
 
     pub fn host_mismatches(&self, api: &str, direction: Direction) -> IntCounter {

@@ -5,6 +5,7 @@
 mod bounds;
 mod callees;
 mod chaos;
+mod checking;
 mod commands;
 mod conformance;
 mod connections;
@@ -23,6 +24,7 @@ mod learn;
 mod lsp;
 mod manual;
 mod matching;
+mod newer_policies;
 mod numbers;
 mod on_demand;
 mod openapi;

@@ -1,18 +1,18 @@
 //! `safenom check`
 
+use std::cmp::Reverse;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use policy_lang::{Diagnostic, Diagnostics};
+use policy_lang::{Diagnostic, Diagnostics, Edit, Fix, Warning};
 use serde_json::{Value, json};
-use sidecar::catalog::{Catalog, PolicyRef};
+use sidecar::catalog::{Catalog, PolicyRef, Rules};
 use sidecar::load::{self, Disk};
 use sidecar::metrics::Metrics;
 use sidecar::proxy::flags;
 use sidecar::wire::size;
 
-use super::Format;
 use super::output::{GOOD, Output, STRONG, counted, note};
 
 #[derive(clap::Args)]
@@ -20,9 +20,12 @@ pub struct Args {
     /// Policy files, or folders of .snom files. Together they form one name space
     #[arg(value_name = "PATH", required = true)]
     paths: Vec<PathBuf>,
-    /// With `json`, errors and warnings are part of the output
+    /// With `json` and `sarif`, errors and warnings are part of the output
     #[arg(long, default_value = "text")]
     format: Format,
+    /// Exit with 1 if there is a warning
+    #[arg(long)]
+    deny_warnings: bool,
     /// Warn when state can outgrow this --max-state of the sidecars
     #[arg(long, value_name = "SIZE", default_value = "8KiB", value_parser = flags::size)]
     max_state: bytesize::ByteSize,
@@ -30,21 +33,73 @@ pub struct Args {
     documents: crate::openapi::compare::Args,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Format {
+    Text,
+    Json,
+    Sarif,
+}
+
 pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     let loaded = load::program(&args.paths, Arc::new(Disk))
         .and_then(|program| args.documents.compare(program))
         .and_then(|program| Catalog::new(program, None, &Metrics::new()?));
-    let too_large = loaded
-        .as_ref()
-        .ok()
-        .and_then(|catalog| size::warning(&catalog.current, flags::bytes(args.max_state)));
-    if args.format == Format::Json {
-        out.line(report(&loaded, too_large));
-        return Ok(ExitCode::from(if loaded.is_ok() { 0 } else { 2 }));
+    let (diagnostics, failure) = match &loaded {
+        Ok(catalog) => (warnings(&catalog.current, args), None),
+        Err(error) => match error.downcast_ref::<Diagnostics>() {
+            Some(errors) => (errors.0.clone(), None),
+            None => (Vec::new(), Some(format!("{error:#}"))),
+        },
+    };
+    let is_denied = args.deny_warnings && !diagnostics.is_empty();
+    let code = if loaded.is_ok() { super::exit_code(!is_denied) } else { ExitCode::from(2) };
+    match args.format {
+        Format::Sarif => out.line(super::sarif::report(&diagnostics, failure.as_deref())),
+        Format::Json => {
+            let rules = loaded.as_ref().ok().map(|catalog| &catalog.current);
+            let policies = Value::from_iter(rules.into_iter().flat_map(Rules::policies).map(policy));
+            let failure = failure.map(|message| json!({"severity": "error", "message": message}));
+            let diagnostics = Value::from_iter(diagnostics.iter().map(diagnostic).chain(failure));
+            out.line(
+                json!({"ok": loaded.is_ok() && !is_denied, "policies": policies, "diagnostics": diagnostics}),
+            );
+        }
+        Format::Text => {
+            let rules = loaded?.current;
+            for warning in &diagnostics {
+                note(warning);
+            }
+            if !diagnostics.is_empty() {
+                note(
+                    "note: where something is meant as it is written, put `# on purpose: CODE` on the line before",
+                );
+            }
+            if is_denied {
+                note(denial(diagnostics.len()));
+            } else {
+                show_sizes(&rules, out);
+            }
+        }
     }
-    let rules = loaded?.current;
-    rules.program.warnings().iter().for_each(note);
-    too_large.iter().for_each(|warning| note(format_args!("warning: {warning}")));
+    Ok(code)
+}
+
+pub fn denial(warnings: usize) -> String {
+    format!("error: {}, and --deny-warnings allows none", counted(warnings, "warning"))
+}
+
+/// Those of the compiler, and one that only the sidecar's code can give.
+fn warnings(rules: &Arc<Rules>, args: &Args) -> Vec<Diagnostic> {
+    let too_large = size::warning(rules, flags::bytes(args.max_state)).and_then(|message| {
+        let lengths =
+            rules.policies().map(|policy| size::usual_len([policy])).map(|(state, store)| state + store);
+        let (largest, _) = lengths.enumerate().min_by_key(|&(_, length)| Reverse(length))?;
+        rules.program.warning_for_policy(largest, Warning::LargeState, &message)
+    });
+    rules.program.warnings().iter().cloned().chain(too_large).collect()
+}
+
+fn show_sizes(rules: &Arc<Rules>, out: &mut Output) {
     let palette = out.palette;
     for policy in rules.policies() {
         let (size, (state, store)) = (policy.get().size(), size::usual_len([policy.clone()]));
@@ -70,23 +125,6 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
         palette.paint(GOOD, "ok"),
         totals.map(|(count, what)| counted(count, what)).join(", ")
     ));
-    Ok(ExitCode::SUCCESS)
-}
-
-fn report(loaded: &anyhow::Result<Catalog>, too_large: Option<String>) -> Value {
-    let (policies, mut diagnostics): (Vec<Value>, Vec<Value>) =
-        match loaded.as_ref().map_err(|error| (error, error.downcast_ref::<Diagnostics>())) {
-            Ok(catalog) => (
-                catalog.current.policies().map(policy).collect(),
-                catalog.current.program.warnings().iter().map(diagnostic).collect(),
-            ),
-            Err((_, Some(errors))) => (Vec::new(), errors.0.iter().map(diagnostic).collect()),
-            Err((other, None)) => {
-                (Vec::new(), vec![json!({"severity": "error", "message": format!("{other:#}")})])
-            }
-        };
-    diagnostics.extend(too_large.map(|message| json!({"severity": "warning", "message": message})));
-    json!({"ok": loaded.is_ok(), "policies": policies, "diagnostics": diagnostics})
 }
 
 fn policy(policy: PolicyRef) -> Value {
@@ -118,5 +156,21 @@ fn diagnostic(found: &Diagnostic) -> Value {
         "line": place.line,
         "column": place.column,
         "help": found.help,
+        "code": found.warning.map(Warning::code),
+        "fixes": Value::from_iter(found.fixes.iter().map(fix)),
     })
+}
+
+fn fix(fix: &Fix) -> Value {
+    let edit = |Edit { extent, text, .. }: &Edit| {
+        json!({
+            "file": extent.start.file,
+            "line": extent.start.line,
+            "column": extent.start.column,
+            "end_line": extent.end.line,
+            "end_column": extent.end.column,
+            "text": text,
+        })
+    };
+    json!({"title": fix.title, "edits": Value::from_iter(fix.edits.iter().map(edit))})
 }

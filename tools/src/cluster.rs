@@ -3,19 +3,12 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use policy_lang::Program;
 use safenom_k8s::cluster::{Checks, Cluster, Installation};
 
-use sidecar::catalog::Catalog;
-use sidecar::metrics::Metrics;
 use sidecar::wire::keys::Keys;
 
 pub const CHECKS: Checks =
-    Checks { test: super::test::failure_of, load, proxy_args: super::inject::check_proxy_args, key_ids };
-
-fn load(program: Program) -> anyhow::Result<()> {
-    Catalog::new(program, None, &Metrics::new()?).map(drop)
-}
+    Checks { admit: super::test::admit, proxy_args: super::inject::check_proxy_args, key_ids };
 
 fn key_ids(text: &str) -> anyhow::Result<Vec<String>> {
     let keys = Keys::parse(text)?;

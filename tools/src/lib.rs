@@ -4,6 +4,7 @@ mod bundle;
 mod check;
 mod cluster;
 mod cni;
+mod coverage;
 mod demo;
 mod diff;
 mod discover;
@@ -15,9 +16,7 @@ mod inject;
 pub mod internals;
 mod learn;
 mod lsp;
-#[allow(dead_code, reason = "tests on messages are about to use it")]
 mod matching;
-#[allow(dead_code, unused_imports, reason = "tests on messages are about to use it")]
 mod message;
 mod openapi;
 mod outline;
@@ -25,6 +24,7 @@ mod output;
 mod record;
 mod replay;
 mod rotate_key;
+mod sarif;
 mod status;
 mod story;
 mod test;
@@ -72,10 +72,10 @@ enum Command {
     #[command(after_help = example("safenom discover traces/ > shop.snom\nsafenom discover --proto geo.proto --policy apis.snom traces/"))]
     Discover(discover::Args),
     /// Compile policies, and print their size
-    #[command(after_help = example("safenom check policies/"))]
+    #[command(after_help = example("safenom check policies/\nsafenom check policies/ --deny-warnings --format sarif > safenom.sarif"))]
     Check(check::Args),
     /// Run the `test` blocks of policies
-    #[command(after_help = example("safenom test policies/"))]
+    #[command(after_help = example("safenom test policies/ --coverage\nsafenom test policies/ --format junit > junit.xml"))]
     Test(test::Args),
     /// Show which API a request is and what its fields hold, without sending it
     #[command(after_help = example("safenom match --policy policies/ curl http://db/query --json '{\"owner\": \"ann\"}'\nsafenom match --policy policies/ session.har"))]

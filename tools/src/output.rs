@@ -25,6 +25,8 @@ pub struct Palette {
 }
 
 impl Palette {
+    pub const PLAIN: Palette = Palette { has_colour: false };
+
     pub fn paint(self, style: Style, text: impl Display) -> impl Display {
         let style = if self.has_colour { style } else { Style::new() };
         fmt::from_fn(move |f| write!(f, "{style}{text}{style:#}"))

@@ -2,12 +2,12 @@
 
 use std::process::ExitCode;
 
-use policy_lang::Judge;
+use policy_lang::{Coverage, Event, Judge, Program};
 use serde_json::json;
 
-use super::output::{BAD, GOOD, NOTICE, Output, counted, note};
+use super::output::{BAD, GOOD, NOTICE, Output, Palette, counted, note};
 use super::story::UNRECORDED;
-use super::traces::{self, InOrder, Trace};
+use super::traces::{self, InOrder, Step, TextOfTrace, Trace};
 use super::{Format, Inputs};
 
 #[derive(clap::Args)]
@@ -19,84 +19,167 @@ pub struct Args {
     format: Format,
 }
 
+struct Replay<'p> {
+    program: &'p Program,
+    palette: Palette,
+    format: Format,
+    coverage: Coverage<'p>,
+    traces: usize,
+    violated: usize,
+    /// With those that are whole, but that the recording says too little about.
+    gaps: usize,
+    unjudged: usize,
+}
+
+/// An execution that a recording says too little about.
+struct Unjudged<'p> {
+    policy: &'p str,
+    index: usize,
+    event: String,
+    cause: String,
+}
+
 pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
-    let (program, palette, is_json) =
-        (super::compile(&args.inputs.policy)?, out.palette, args.format == Format::Json);
+    let program = super::compile(&args.inputs.policy)?;
+    let mut replay = Replay {
+        program: &program,
+        palette: out.palette,
+        format: args.format,
+        coverage: Coverage::new(&program),
+        traces: 0,
+        violated: 0,
+        gaps: 0,
+        unjudged: 0,
+    };
     let mut results = InOrder::default();
-    let (mut total, mut violated, mut gaps) = (0, 0, 0);
     traces::read(&args.inputs.traces, &program, |trace: &mut Trace| {
-        total += 1;
-        let (id, name, mut text) = (trace.id.clone(), trace.name(), results.of(trace));
-        if let Some(cause) = trace.gap {
-            gaps += 1;
-            return text.add(&match is_json {
-                true => {
-                    format!("{{\"trace\":{id},\"violations\":[],\"gap\":true,\"cause\":{}}}\n", json!(cause))
-                }
-                false => {
-                    format!("{name}: {}: {cause}\n", palette.paint(NOTICE, "has a gap, and is not judged"))
-                }
-            });
-        }
-        text.add(&if is_json { format!("{{\"trace\":{id},\"violations\":[") } else { format!("{name}: ") })?;
-        let (mut judge, mut found, mut unjudged) = (Judge::new(&program), 0, Vec::new());
-        for (index, step) in trace.enumerate() {
-            let mut findings = judge.push(&step.event);
-            findings.retain(|_| !step.after_refusal);
-            let event = || format!("{} {}", step.event.side, program.apis().name_of(step.event.api));
-            for finding in findings.iter().filter(|finding| finding.is_unjudged) {
-                unjudged.push((program.policies()[finding.policy].name(), index, event()));
-            }
-            for (finding, fault) in findings
-                .iter()
-                .filter_map(|finding| Some((finding.policy, finding.fault?)))
-                .chain(step.overlap_faults)
-            {
-                let (policy, reason) = (program.policies()[finding].name(), fault.reason.as_str());
-                let event = event();
-                let violation = match is_json {
-                    true => json!({"policy": policy, "event": index, "reason": reason}).to_string(),
-                    false => format!(
-                        "{} {policy} at event {index} ({event}): {reason}",
-                        palette.paint(BAD, "violates")
-                    ),
-                };
-                text.add(&if found == 0 {
-                    violation
-                } else {
-                    format!("{}{violation}", if is_json { "," } else { "; " })
-                })?;
-                found += 1;
-            }
-        }
-        violated += usize::from(found > 0);
-        gaps += usize::from(found == 0 && !unjudged.is_empty());
-        let each =
-            unjudged.iter().map(|(policy, index, event)| format!("{policy} at event {index} ({event})"));
-        let cause = format!("cannot judge {}: {UNRECORDED}", Vec::from_iter(each).join(", "));
-        text.add(&match (is_json, found) {
-            (true, _) if !unjudged.is_empty() => {
-                let each =
-                    unjudged.iter().map(|(policy, index, _)| json!({"policy": policy, "event": index}));
-                let each = serde_json::Value::from_iter(each);
-                format!("],\"unjudged\":{each},\"gap\":{},\"cause\":{}}}\n", found == 0, json!(cause))
-            }
-            (false, _) if !unjudged.is_empty() => {
-                format!("{}{}\n", if found > 0 { "; " } else { "" }, palette.paint(NOTICE, cause))
-            }
-            (true, _) => "]}\n".into(),
-            (false, 0) => format!("{}\n", palette.paint(GOOD, "ok")),
-            (false, _) => "\n".into(),
-        })
+        let mut text = results.of(trace);
+        replay.judge(trace, &mut text)
     })?;
     results.print(out)?;
-    if !is_json || gaps > 0 {
-        out.flush();
-        note(format_args!(
-            "{}: {} ok, {violated} with a violation, {gaps} with a gap",
-            counted(total, "trace"),
-            total - violated - gaps
-        ));
+    out.flush();
+    replay.summarise();
+    Ok(super::exit_code(replay.violated == 0))
+}
+
+impl<'p> Replay<'p> {
+    fn judge(&mut self, trace: &mut Trace, text: &mut TextOfTrace) -> anyhow::Result<()> {
+        let (program, is_json) = (self.program, self.format == Format::Json);
+        self.traces += 1;
+        text.add(&match is_json {
+            true => format!("{{\"trace\":{},\"violations\":[", trace.id),
+            false => format!("{}: ", trace.name()),
+        })?;
+        if let Some(cause) = trace.gap {
+            self.gaps += 1;
+            return text.add(&match is_json {
+                true => format!("],\"gap\":true,\"cause\":{}}}\n", json!(cause)),
+                false => format!("{}: {cause}\n", self.palette.paint(NOTICE, "has a gap, and is not judged")),
+            });
+        }
+        let (mut judge, mut violations, mut unjudged) = (Judge::new(program), 0, Vec::new());
+        // From the first event that is only suspect, a second judge finds what the verdicts rest on.
+        let mut wary: Option<Judge> = None;
+        for (index, step) in trace.enumerate() {
+            if step.suspect.is_some() && wary.is_none() {
+                wary = Some(judge.clone());
+            }
+            let doubts = wary.as_mut().map(|wary| wary.push(step.suspect.as_deref().unwrap_or(&step.event)));
+            let mut findings = judge.push_counting(&step.event, &mut self.coverage);
+            findings.retain(|_| !step.after_refusal);
+            let doubts = doubts.as_ref().filter(|_| !step.after_refusal).unwrap_or(&findings);
+            for finding in doubts.iter().filter(|finding| finding.is_unjudged) {
+                let policy = program.policies()[finding.policy].name();
+                unjudged.push(Unjudged {
+                    policy,
+                    index,
+                    event: self.named(&step.event),
+                    cause: cause(&step),
+                });
+            }
+            let faults = findings.iter().filter_map(|finding| Some((finding.policy, finding.fault?)));
+            for (policy, fault) in faults.chain(step.overlap_faults) {
+                let (policy, reason) = (program.policies()[policy].name(), fault.reason.as_str());
+                if violations > 0 {
+                    text.add(if is_json { "," } else { "; " })?;
+                }
+                text.add(&if is_json {
+                    json!({"policy": policy, "event": index, "reason": reason}).to_string()
+                } else {
+                    let (verb, event) = (self.palette.paint(BAD, "violates"), self.named(&step.event));
+                    format!("{verb} {policy} at event {index} ({event}): {reason}")
+                })?;
+                violations += 1;
+            }
+        }
+        if violations > 0 {
+            self.violated += 1;
+        } else if !unjudged.is_empty() {
+            self.gaps += 1;
+            self.unjudged += 1;
+        }
+        text.add(&self.ending(violations, &unjudged))
     }
-    Ok(super::exit_code(violated == 0))
+
+    fn named(&self, event: &Event) -> String {
+        format!("{} {}", event.side, self.program.apis().name_of(event.api))
+    }
+
+    /// What follows a trace's violations on its line.
+    fn ending(&self, violations: usize, unjudged: &[Unjudged]) -> String {
+        let Some(first) = unjudged.first() else {
+            return match (self.format, violations) {
+                (Format::Json, _) => "]}\n".into(),
+                (Format::Text, 0) => format!("{}\n", self.palette.paint(GOOD, "ok")),
+                (Format::Text, _) => "\n".into(),
+            };
+        };
+        let each =
+            unjudged.iter().map(|one| format!("{} at event {} ({})", one.policy, one.index, one.event));
+        let cause = format!("cannot judge {}: {}", Vec::from_iter(each).join(", "), first.cause);
+        if self.format == Format::Text {
+            return format!(
+                "{}{}\n",
+                if violations > 0 { "; " } else { "" },
+                self.palette.paint(NOTICE, cause)
+            );
+        }
+        let each = unjudged.iter().map(|one| json!({"policy": one.policy, "event": one.index}));
+        let each = serde_json::Value::from_iter(each);
+        format!("],\"unjudged\":{each},\"gap\":{},\"cause\":{}}}\n", violations == 0, json!(cause))
+    }
+
+    /// Beside JSON, it says nothing unless something has gone unchecked.
+    fn summarise(&self) {
+        let Replay { program, coverage, traces, violated, gaps, unjudged, .. } = self;
+        let idle = (0..program.policies().len()).filter(|&place| coverage.of(place).started == 0).count();
+        if self.format == Format::Json && *gaps == 0 && idle == 0 {
+            return;
+        }
+        for line in super::coverage::lines(program, coverage, Palette::PLAIN) {
+            note(line);
+        }
+        let ok = traces - violated - gaps;
+        let mut totals =
+            format!("{}: {ok} ok, {violated} with a violation, {gaps} with a gap", counted(*traces, "trace"));
+        if *unjudged > 0 {
+            totals += &format!("; cannot judge {unjudged} from what was recorded");
+        }
+        if idle > 0 {
+            totals += &format!("; {} never started", counted(idle, "policy"));
+        }
+        note(totals);
+    }
+}
+
+fn cause(step: &Step) -> String {
+    match (&step.novelty, &step.suspect) {
+        (Some(novelty), None) => format!("it was recorded without {novelty}: record anew with this policy"),
+        (Some(novelty), Some(_)) => {
+            format!(
+                "the recording never shows {novelty}, and does not say what its sidecar knew: record anew with this policy"
+            )
+        }
+        (None, _) => UNRECORDED.to_owned(),
+    }
 }

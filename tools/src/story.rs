@@ -26,8 +26,7 @@ pub struct Story<'p> {
 }
 
 /// Why an execution of a recording cannot be judged.
-pub const UNRECORDED: &str =
-    "the recording lacks the outcome of a comparison or the end of a stream: record anew with this policy";
+pub const UNRECORDED: &str = "the recording says too little for this policy: record anew with it";
 
 fn shown(content: &Content) -> String {
     match content {

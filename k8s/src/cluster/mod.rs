@@ -15,7 +15,7 @@ pub mod status;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
-use policy_lang::{Program, Test};
+use policy_lang::Program;
 
 pub use self::api::Cluster;
 use self::api::{CONFIG_MAP, POD};
@@ -28,10 +28,8 @@ pub(crate) const OWN_LABEL: (&str, &str) = ("app.kubernetes.io/name", "safenom")
 /// What only the `safenom` program can say, since it has the sidecar's code and this crate does not.
 #[derive(Clone, Copy)]
 pub struct Checks {
-    /// Why a `test` block fails, if it does.
-    pub test: fn(&Test, &Program) -> Option<String>,
-    /// Whether a sidecar would load these policies.
-    pub load: fn(Program) -> anyhow::Result<()>,
+    /// Whether a sidecar would load these policies, and their tests pass.
+    pub admit: fn(Program) -> anyhow::Result<()>,
     /// Whether a sidecar would start with these further flags.
     pub proxy_args: fn(&[String]) -> anyhow::Result<()>,
     /// The public ids of the keys in a key file, the sealing one first.

@@ -7,8 +7,6 @@ use anyhow::{Context, anyhow, bail, ensure};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use k8s_pod::delivery::{Bundle, Mode, is_policy_file};
-use policy_lang::Program;
-use policy_lang::text::quoted;
 use serde::Deserialize;
 use serde_json::json;
 
@@ -20,8 +18,6 @@ use crate::shown;
 /// A ConfigMap holds 1 MiB, of which the settings and the list of policies need a share.
 const MAX_DELIVERED: usize = 768 << 10;
 const MAX_PATH: usize = 512;
-/// Failed tests that one message names.
-const MAX_FAILURES: usize = 20;
 /// Policies that are tried one by one for sidecars of 0.1, when those cannot load all.
 const MAX_TRIED: usize = 32;
 /// The compiler recurses as deep as a policy nests.
@@ -152,7 +148,6 @@ impl PolicySet {
             MAX_DELIVERED >> 10
         );
         let program = bundle.compile().map_err(|diagnostics| anyhow!("{diagnostics}"))?;
-        run_tests(&program, checks)?;
         let describe = |policy: &policy_lang::Policy| {
             let resource = self.resource_with(&policy.location().file);
             CompiledPolicy {
@@ -172,7 +167,7 @@ impl PolicySet {
             versions: self.resources.iter().map(|each| (each.name.clone(), each.version.clone())).collect(),
             warnings: program.warnings().iter().map(warn).collect(),
         };
-        (checks.load)(program)?;
+        (checks.admit)(program)?;
         Ok(compiled)
     }
 
@@ -247,14 +242,4 @@ async fn on_own_thread(
     let (done, outcome) = tokio::sync::oneshot::channel();
     std::thread::Builder::new().stack_size(STACK).spawn(move || done.send(work()).is_ok())?;
     outcome.await.context("the compiler failed")?
-}
-
-fn run_tests(program: &Program, checks: &Checks) -> anyhow::Result<()> {
-    let describe = |test| {
-        let failure = (checks.test)(test, program)?;
-        Some(format!("the test {} at {} fails: {failure}", quoted(&test.title), program.location_of(test)))
-    };
-    let failures: Vec<String> = program.tests().iter().filter_map(describe).take(MAX_FAILURES).collect();
-    ensure!(failures.is_empty(), "{}", failures.join("\n"));
-    Ok(())
 }

@@ -152,24 +152,6 @@ impl Field {
         matches!(last, Some(Refinement::Lower)) && text.to_lowercase() != text
     }
 
-    /// A `*` or `**` in a JSON path that is taken as a key, since the field is no list.
-    pub(crate) fn has_idle_wildcard(&self) -> bool {
-        let own = match &self.source {
-            FieldSource::Json(path) | FieldSource::Claim { path, .. } => Some((self.selection, path)),
-            _ => None,
-        };
-        let inner = self.refinements.iter().filter_map(|refinement| match refinement {
-            Refinement::Json(selection, path) | Refinement::Claim { selection, path, .. } => {
-                Some((*selection, path))
-            }
-            _ => None,
-        });
-        let mut paths = own.into_iter().chain(inner);
-        paths.any(|(selection, path)| {
-            selection == Selection::One && path.iter().any(|key| key == "*" || key == "**")
-        })
-    }
-
     pub fn is_stream(&self) -> bool {
         self.selection == Selection::Stream
     }

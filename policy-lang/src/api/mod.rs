@@ -8,6 +8,7 @@ mod protobuf;
 pub(crate) mod route;
 pub(crate) mod router;
 pub(crate) mod schema;
+mod signature;
 
 use std::fmt;
 

@@ -140,7 +140,7 @@ impl Program {
         for Objection { warning, mark: Mark(span), message, help } in objections {
             report.add(help.into_iter().fold(Problem::warning(warning, span, message), Problem::help));
         }
-        self.add_warnings(report.into_warnings(self.sources()));
+        self.add_warnings(report.take_warnings(self.sources()));
     }
 
     pub fn location_of_mark(&self, Mark(span): Mark) -> Location {

@@ -2,20 +2,14 @@
 
 use foldhash::HashMap;
 
+use super::routes::{self, grpc_name};
 use super::sources::Context;
-use crate::api::route::{Route, Segment, Selector};
+use crate::api::route::{Route, Selector};
 use crate::api::schema::Schemas;
 use crate::api::{Api, ApiId, Apis, Field, FieldSource, Issuer, Selection, Side};
 use crate::diagnostic::{Problem, Report, Warning};
 use crate::syntax::ast::{self, Word};
 use crate::{limits, syntax};
-
-const METHODS: [&str; 10] =
-    ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS", "TRACE", "ANY", "grpc"];
-/// The methods of WebDAV, caches and the like. Any other gets a warning, since a typo would match nothing.
-const RARE_METHODS: &str = "ACL BAN BIND CHECKIN CHECKOUT COPY LABEL LINK LIST LOCK MERGE MKACTIVITY MKCALENDAR \
-    MKCOL MKWORKSPACE MOVE NOTIFY PROPFIND PROPPATCH PURGE QUERY REBIND REPORT SEARCH SUBSCRIBE UNBIND \
-    UNCHECKOUT UNLINK UNLOCK UNSUBSCRIBE UPDATE";
 
 pub(crate) fn check(
     declared: &[ast::Api],
@@ -60,15 +54,10 @@ fn api(written: &ast::Api, schemas: &Schemas, apis: &mut Apis, report: &mut Repo
     let mut routes = Vec::new();
     for one in &written.routes {
         let selector = one.selector.as_ref().map(|own| selector(own, &context, &mut apis.selectors));
-        match route(one, schemas, report)
+        match routes::check(one, written, schemas, report)
             .and_then(|route| Ok(Route { selector: selector.transpose()?, ..route }))
         {
-            Ok(route) => {
-                if let Some((written, own)) = one.selector.as_ref().zip(route.selector.as_ref()) {
-                    super::check_case(&apis.selectors[own.field], &own.constant, written.span, report);
-                }
-                routes.push(route);
-            }
+            Ok(route) => routes.push(route),
             Err(problem) => report.add(problem),
         }
     }
@@ -93,14 +82,6 @@ fn api(written: &ast::Api, schemas: &Schemas, apis: &mut Apis, report: &mut Repo
             }
             (side, _) => Context { side, routes: &routes, ..context }.field(&field.name, &field.source),
         };
-        if checked.as_ref().is_ok_and(Field::has_idle_wildcard) {
-            let problem = Problem::warning(
-                Warning::LiteralKey,
-                field.name.span,
-                "without `each`, a `*` in a path is only the key \"*\"",
-            );
-            report.add(problem.help("put `each` before the source"));
-        }
         list.push(checked.map_err(|problem| report.add(problem)).unwrap_or_else(|()| stand_in(field)));
     }
     let unary_reply = written
@@ -115,77 +96,6 @@ fn stand_in(field: &ast::Field) -> Field {
     let makes_list = |term: &ast::Term| matches!(term, ast::Term::Word(word) if ["each", "keys", "stream", "split", "matches"].contains(&&*word.text));
     let selection = if field.source.iter().any(makes_list) { Selection::Each } else { Selection::One };
     Field { selection, ..Field::plain(&field.name.text, FieldSource::Body) }
-}
-
-pub(super) fn grpc_name(route: &ast::Route) -> &str {
-    route.path.text.trim_start_matches('/')
-}
-
-fn route(written: &ast::Route, schemas: &Schemas, report: &mut Report) -> Result<Route, Problem> {
-    let Word { text: method, span } = &written.method;
-    let is_common = METHODS.contains(&method.as_str());
-    if !is_common && !RARE_METHODS.split(' ').any(|rare| rare == method) {
-        let advice = "write an upper-case HTTP method, `ANY` or `grpc`".to_owned();
-        let unknown = |make: fn(_, String) -> Problem| {
-            make(*span, format!("`{method}` is not a known HTTP method")).suggest(method, METHODS, advice)
-        };
-        if method == "CONNECT" || method.bytes().any(|byte| byte.is_ascii_lowercase()) {
-            return Err(unknown(Problem::error));
-        }
-        report.add(unknown(|span, message| Problem::warning(Warning::UnknownMethod, span, message)));
-    }
-    let wrong_path =
-        |why: String| Problem::error(written.path.span, "this route's path is not valid").help(why);
-    let segments = match method.as_str() {
-        "grpc" => {
-            let segments = Route::parse_path(&format!("/{}", grpc_name(written))).unwrap_or_default();
-            if !matches!(segments[..], [Segment::Literal(_), Segment::Literal(_)]) {
-                return Err(wrong_path("write \"package.Service/Method\"".into()));
-            }
-            check_method_exists(written, schemas)?;
-            segments
-        }
-        _ => Route::parse_path(&written.path.text).map_err(wrong_path)?,
-    };
-    let method = match method.as_str() {
-        "ANY" => None,
-        "grpc" => Some("POST".to_owned()),
-        other => Some(other.to_owned()),
-    };
-    Ok(Route {
-        method,
-        host: written.host.as_ref().map(host).transpose()?,
-        segments,
-        grpc: written.method.text == "grpc",
-        selector: None,
-    })
-}
-
-/// A method that its imported service lacks is a typo. A service that nothing imports may be anything.
-fn check_method_exists(route: &ast::Route, schemas: &Schemas) -> Result<(), Problem> {
-    let name = grpc_name(route);
-    let service = |route: &str| route.split('/').next().map(str::to_owned);
-    if schemas.method(name).is_none() && schemas.routes().iter().any(|known| service(known) == service(name))
-    {
-        return Err(no_such_method(route, schemas));
-    }
-    Ok(())
-}
-
-pub(super) fn no_such_method(route: &ast::Route, schemas: &Schemas) -> Problem {
-    let name = grpc_name(route);
-    let advice = "add `import \"file.proto\"` for the file that declares it".to_owned();
-    let problem = Problem::error(route.path.span, format!("no imported schema has the method `{name}`"));
-    problem.suggest(name, schemas.routes().iter().map(String::as_str), advice)
-}
-
-fn host(written: &Word) -> Result<String, Problem> {
-    let name = written.text.trim_end_matches('.');
-    if name.is_empty() || !name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte)) {
-        let problem = Problem::error(written.span, "this is not a host name");
-        return Err(problem.help("write the bare name, as in `on \"db\"`: it matches on any port"));
-    }
-    Ok(name.to_ascii_lowercase())
 }
 
 /// The place among `selectors` of the field after a `where`. Equal fields share one.

@@ -78,36 +78,34 @@ impl Resolver<'_> {
             Operator::Into => (Relation::Added, false),
             Operator::Order(order) => (Relation::Order(order), false),
         };
-        let register = self.register(name, relation)?;
+        let register = self.register(comparison, name, relation)?;
         let name = NameUse { slot: slot? as u8, register, negated };
         Some(Alternative::Named { quantifier: comparison.quantifier, relation, name })
     }
 
-    fn register(&mut self, name: &ast::Word, relation: Relation) -> Option<u8> {
+    fn register(&mut self, comparison: &Comparison, name: &ast::Word, relation: Relation) -> Option<u8> {
         let (text, wants_set) = (&name.text, relation.is_on_set());
-        let names = self.open.iter().map(|open| self.binders[open.binder].name.as_str());
+        let names = self.open.iter().map(|&open| self.binders[open].name.as_str());
         let Some(depth) = names.clone().rposition(|open| open == text) else {
+            if let Some(problem) = foreign_literal(comparison, name) {
+                self.report.add(problem);
+                return None;
+            }
             let (kind, advice) = match wants_set {
-                false if text == "null" => {
-                    ("name", "`null` is absent: write `!= any` for that, and `= any` for a value".into())
-                }
                 true => (
                     "set",
                     format!("write `set {text} {{ … }}` around its uses, or [\"{text}\"] for a constant"),
                 ),
                 false => (
                     "name",
-                    format!("write `new {text} {{ … }}` around its uses, or \"{text}\" for a constant"),
+                    format!("write `let {text} {{ … }}` around its uses, or \"{text}\" for a constant"),
                 ),
             };
             let problem = Problem::error(name.span, format!("there is no {kind} `{text}` in scope"));
             self.report.add(problem.suggest(text, names, advice));
             return None;
         };
-        let open = &mut self.open[depth];
-        open.is_used = true;
-        open.is_filled |= relation == Relation::Added;
-        let (message, help) = match (self.binders[open.binder].kind == ScopeKind::Set, wants_set) {
+        let (message, help) = match (self.binders[self.open[depth]].kind == ScopeKind::Set, wants_set) {
             (true, false) => (format!("`{text}` is a set"), format!("write `in {text}` or `into {text}`")),
             (false, true) => {
                 (format!("`{text}` is one value, not a set"), format!("open it with `set {text}`"))
@@ -117,6 +115,27 @@ impl Resolver<'_> {
         self.report.add(Problem::error(name.span, message).help(help));
         None
     }
+}
+
+/// The error for `null` or `True`, which would pass for a name that is not in scope.
+fn foreign_literal(comparison: &Comparison, word: &ast::Word) -> Option<Problem> {
+    let (lower, span) = (word.text.to_ascii_lowercase(), word.span);
+    let (opposite, meaning) = match (lower.as_str(), comparison.operator) {
+        ("true" | "false" | "any", _) => {
+            return Some(
+                Problem::error(span, format!("`{lower}` is written in lower case")).write(span, lower),
+            );
+        }
+        (_, Operator::Equal) => ("!= any", "is absent or `null`"),
+        (_, Operator::NotEqual) => ("= any", "has a value"),
+        _ => return None,
+    };
+    ["null", "nil", "none", "undefined"].contains(&lower.as_str()).then(|| {
+        let mended = format!("{} {opposite}", comparison.field.text);
+        Problem::error(span, format!("a condition does not compare with `{}`", word.text))
+            .help(format!("write `{mended}` for a field that {meaning}"))
+            .fix(format!("write `{mended}`"), [(comparison.field.span.to(span), mended)])
+    })
 }
 
 /// Notes the names that `check` compares with and that no earlier condition of the step gives a value.

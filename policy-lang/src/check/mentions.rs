@@ -93,14 +93,6 @@ impl<'a> Mentions<'a> {
                 self.report.add(problem);
                 continue;
             }
-            for constant in comparison.operand.constants() {
-                super::check_case(
-                    &self.apis[api].fields(event.side)[place],
-                    constant,
-                    comparison.span,
-                    self.report,
-                );
-            }
             let uses = self.used.entry(api).or_default()[event.side as usize].entry(place).or_default();
             match (&comparison.operand, comparison.operator) {
                 (Operand::Name(_), Operator::Order(order)) => uses.order_with_name(order),
@@ -139,8 +131,13 @@ fn fits(comparison: &Comparison, field: &Field, is_ok: bool) -> Result<(), Probl
             return wrong(&format!("`{name}` is one value, not a list"), &help);
         }
         (None, true, operator) if *operator != Operator::Into => {
-            let help = format!("write `all {name} …`, `some {name} …` or `no {name} …`");
-            return wrong(&format!("`{name}` is a list"), &help);
+            let mut problem = Problem::error(comparison.span, format!("`{name}` is a list"))
+                .help(format!("write `all {name} …`, `some {name} …` or `no {name} …`"));
+            for word in ["all", "some", "no"] {
+                problem = problem
+                    .fix(format!("write `{word} {name}`"), [(comparison.span.start(), format!("{word} "))]);
+            }
+            return Err(problem);
         }
         _ => {}
     }
@@ -148,9 +145,16 @@ fn fits(comparison: &Comparison, field: &Field, is_ok: bool) -> Result<(), Probl
         (_, Operand::Name(_))
         | (Operator::Equal | Operator::NotEqual, Operand::Any | Operand::Constant(_)) => {}
         (Operator::Equal | Operator::NotEqual, Operand::List(_)) => {
-            return wrong("`=` and `!=` compare with one value", "write `in […]` or `not in […]`");
+            let problem = Problem::error(comparison.span, "`=` and `!=` compare with one value");
+            return Err(
+                problem.write(comparison.operator_span, if operator.is_negated() { "not in" } else { "in" })
+            );
         }
         (Operator::In | Operator::NotIn, Operand::List(items)) if items.iter().all(Option::is_some) => {}
+        (Operator::In | Operator::NotIn, Operand::List(_)) => {
+            let help = format!("take `null` out, and write `{name} != any` for an absent field");
+            return wrong("a list of constants has no `null`", &help);
+        }
         (Operator::In | Operator::NotIn, _) => {
             return wrong(
                 "`in` needs a set or a list of constants",

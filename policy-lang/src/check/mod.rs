@@ -7,16 +7,16 @@ mod mentions;
 mod messages;
 mod paths;
 pub(crate) mod policy;
+mod routes;
 mod sources;
 pub(crate) mod tests;
 
 use foldhash::HashMap;
 
-use crate::api::{Field, Unknown};
-use crate::diagnostic::{Problem, Report, Warning};
+use crate::api::Unknown;
+use crate::diagnostic::{Problem, Report};
 use crate::source::Span;
-use crate::syntax::ast::{Constant, Word};
-use crate::text::quoted;
+use crate::syntax::ast::Word;
 
 /// Reports each of `names` that an earlier one has taken.
 pub(crate) fn unique<'a>(names: impl IntoIterator<Item = &'a Word>, what: &str, report: &mut Report) {
@@ -26,18 +26,6 @@ pub(crate) fn unique<'a>(names: impl IntoIterator<Item = &'a Word>, what: &str, 
             let problem = Problem::error(name.span, format!("there are two {what} named `{}`", name.text));
             report.add(problem.also(first, "the other one").help("rename or remove one"));
         }
-    }
-}
-
-/// Warns of a constant with capitals that is compared with a field in lower case.
-fn check_case(field: &Field, constant: &Constant, span: Span, report: &mut Report) {
-    if field.is_never(&constant.text) {
-        let problem = Problem::warning(
-            Warning::ImpossibleValue,
-            span,
-            format!("after `lower`, no value is {}", quoted(&constant.text)),
-        );
-        report.add(problem.help(format!("write {}", quoted(&constant.text.to_lowercase()))));
     }
 }
 

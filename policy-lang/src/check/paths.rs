@@ -1,11 +1,13 @@
 //! Checks the string after a source: a header's name, or a path into JSON or protobuf.
 
-use super::apis::{grpc_name, no_such_method};
+use super::routes::{grpc_name, no_such_method};
 use super::sources::Context;
 use crate::api::{ProtoPath, Selection, Side};
 use crate::diagnostic::Problem;
+use crate::foreign::{self, json_path::Document};
 use crate::limits;
 use crate::syntax::ast::{self, Word};
+use crate::text::quoted;
 
 pub(super) fn header_name(written: &Word) -> Result<String, Problem> {
     let is_token = |byte: u8| byte.is_ascii_alphanumeric() || b"!#$%&'*+-.^_`|~".contains(&byte);
@@ -23,7 +25,16 @@ pub(super) fn json_path(written: &Word, selection: Selection) -> Result<Vec<Stri
         None if text.is_empty() => Vec::new(),
         None if text.starts_with("$.") || text.contains('[') || text.split('.').any(str::is_empty) => {
             let help = "write a dotted path such as \"items.0.sku\", or a JSON Pointer such as \"/a.b/0\"";
-            return Err(Problem::error(written.span, "this is not a JSON path").help(help));
+            let problem = Problem::error(written.span, "this is not a JSON path");
+            return Err(match foreign::json_path::rewritten(text, Document::Body) {
+                Some(mended) if selection == Selection::One && mended.contains('*') => {
+                    problem.write(written.span, quoted(&mended)).help("put `each` before the source")
+                }
+                Some(mended) => problem.write(written.span, quoted(&mended)),
+                None => problem
+                    .help(help)
+                    .help("a path has no filters: read a list with `each`, and put a condition on it"),
+            });
         }
         None => text.split('.').map(str::to_owned).collect(),
     };

@@ -8,7 +8,7 @@ use indexmap::{IndexMap, IndexSet};
 use super::conditions::Place;
 use super::mentions::{Mentions, sides};
 use crate::api::{Apis, Side};
-use crate::diagnostic::{Problem, Report, Warning};
+use crate::diagnostic::{Problem, Report};
 use crate::limits;
 use crate::machine::alphabet::{Alphabet, Label};
 use crate::machine::check::Check;
@@ -108,15 +108,8 @@ pub(super) struct Resolver<'a> {
     steps: Vec<Step>,
     pub binders: Vec<Binder>,
     pub checks: IndexSet<Vec<Check>>,
-    /// Outermost first.
-    pub open: Vec<OpenScope>,
-}
-
-pub(super) struct OpenScope {
-    pub binder: usize,
-    pub is_used: bool,
-    /// For a set: whether some `into` adds to it.
-    pub is_filled: bool,
+    /// Places among `binders`, outermost first.
+    pub open: Vec<usize>,
 }
 
 impl Resolver<'_> {
@@ -161,7 +154,7 @@ impl Resolver<'_> {
     }
 
     fn step(&self, span: Span, matches: Matches) -> Step {
-        Step::new(span, matches, self.open.last().map(|open| open.binder))
+        Step::new(span, matches, self.open.last().copied())
     }
 
     fn wildcard(&mut self, span: Span, matches: Matches) -> Expression {
@@ -205,33 +198,11 @@ impl Resolver<'_> {
             self.report.add(problem.help("close scopes earlier, or split the policy"));
             return Expression::EMPTY;
         }
-        let outer = self.open.last().map(|open| open.binder);
-        self.open.push(OpenScope { binder: self.binders.len(), is_used: false, is_filled: false });
+        let outer = self.open.last().copied();
+        self.open.push(self.binders.len());
         self.binders.push(Binder { name: name.text.clone(), kind, outer });
         let body = Box::new(self.scope(kind, inner_names, body));
-        let text = &name.text;
-        match self.open.pop() {
-            Some(OpenScope { is_filled: false, .. }) if kind == ScopeKind::Set => {
-                let problem = Problem::warning(
-                    Warning::EmptySet,
-                    name.span,
-                    format!("the set `{text}` is always empty"),
-                );
-                self.report
-                    .add(problem.help(format!("add a field to it, as in `(id into {text})`, or remove it")));
-            }
-            Some(OpenScope { is_used: false, .. }) => {
-                let problem = Problem::warning(
-                    Warning::UnusedName,
-                    name.span,
-                    format!("the name `{text}` is never used"),
-                );
-                self.report.add(
-                    problem.help(format!("compare a field with it, as in `(id = {text})`, or remove it")),
-                );
-            }
-            _ => {}
-        }
+        self.open.pop();
         Expression::Scope { body }
     }
 

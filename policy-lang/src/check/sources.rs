@@ -9,9 +9,11 @@ use crate::api::route::Route;
 use crate::api::schema::Schemas;
 use crate::api::{Field, FieldSource, Issuer, Refinement, Selection, Side, TextPattern};
 use crate::diagnostic::Problem;
+use crate::foreign::text_pattern;
 use crate::limits;
 use crate::source::Span;
 use crate::syntax::ast::{self, Term, Word};
+use crate::text::quoted;
 
 const WORDS: [&str; 9] =
     ["split", "match", "matches", "lower", "default", "unreadable", "present", "of", "by"];
@@ -190,10 +192,7 @@ impl Context<'_> {
                 field(FieldSource::Path(text))
             }
             _ => {
-                let message = format!("no route of `{}` has `{{{text}}}`", self.api.name.text);
-                return Err(
-                    Problem::error(argument.span, message).help(format!("put `{{{text}}}` in the path"))
-                );
+                return Err(super::routes::lacks_placeholder(self.api, argument));
             }
         })
     }
@@ -266,8 +265,13 @@ fn refinement(word: &Word, terms: &mut Terms) -> Result<Refinement, Problem> {
             let problem = Problem::error(written.span, "in a string, `\\b` is a backspace");
             return Err(problem.help(r"write `\\b` for the edge of a word"));
         }
-        TextPattern::new(&written.text)
-            .map_err(|cause| Problem::error(written.span, "this is not a regular expression").help(cause))
+        TextPattern::new(&written.text).map_err(|cause| {
+            let problem = Problem::error(written.span, "this is not a regular expression").help(cause);
+            match text_pattern::of_glob(&written.text).filter(|_| text_pattern::is_glob(&written.text)) {
+                Some(mended) => problem.write(written.span, quoted(&mended)),
+                None => problem,
+            }
+        })
     };
     match word.text.as_str() {
         "match" => pattern().map(Refinement::Match),

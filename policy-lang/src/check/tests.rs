@@ -27,7 +27,8 @@ pub(crate) fn check(written: &ast::Test, apis: &Apis, policies: &[ast::Policy], 
         );
     }
     let (title, span) = (written.title.text.clone(), written.title.span);
-    let mut test = Test { title, span, violates, reason, events: Vec::new(), script: None };
+    let violates_span = written.violates.as_ref().map(|name| name.span);
+    let mut test = Test { title, span, violates, violates_span, reason, events: Vec::new(), script: None };
     if steps.iter().any(|step| matches!(step, Given::Message(_))) {
         test.script = Some(Script { violates, steps });
         test.violates = violates.or((!policies.is_empty()).then_some(0));
@@ -115,6 +116,9 @@ fn given(condition: &ast::Condition, field: &Field) -> Result<Content<'static>, 
         (Some(Operand::List(_)), false) => {
             Err(Problem::error(condition.span, format!("`{name}` is one value, not a list"))
                 .help("remove the brackets, or declare the field with `each`"))
+        }
+        (Some(Operand::Name(word)), _) if word.text == "null" => {
+            Err(Problem::error(condition.span, "`null` counts as absent").help(format!("leave `{name}` out")))
         }
         (_, is_list) => {
             let example = if is_list { "[\"…\"]" } else { "\"…\"" };

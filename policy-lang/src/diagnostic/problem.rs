@@ -13,7 +13,7 @@ const CONTEXT: usize = 80;
 #[derive(Clone, Debug)]
 pub(crate) struct Problem {
     /// `None` for an error.
-    pub(super) warning: Option<Warning>,
+    pub warning: Option<Warning>,
     message: String,
     marks: Vec<(Span, String)>,
     help: Vec<String>,
@@ -107,7 +107,7 @@ impl Problem {
         }
     }
 
-    pub(super) fn render(self, sources: &[Source]) -> Diagnostic {
+    pub fn render(self, sources: &[Source]) -> Diagnostic {
         let mut excerpt = String::new();
         for (span, words) in &self.marks {
             let source = &sources[span.file()];
@@ -135,7 +135,10 @@ impl Problem {
             extent: span.extent(sources),
             related: self.marks[1..].iter().map(related).collect(),
             fixes: self.remedies.into_iter().filter_map(|remedy| remedy.into_fix(span, sources)).collect(),
-            on_purpose: self.warning.map(|warning| on_purpose::fix(warning, span, sources)),
+            on_purpose: self
+                .warning
+                .filter(|&warning| warning != Warning::UnknownCode)
+                .map(|warning| on_purpose::fix(warning, span, sources)),
             help: self.help.iter().map(|help| printable(help)).collect(),
             excerpt,
         }

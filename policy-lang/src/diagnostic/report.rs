@@ -1,9 +1,9 @@
 //! Collects the problems of one compilation.
 
 use super::on_purpose::OnPurpose;
-use super::{Diagnostic, Diagnostics, Problem};
+use super::{Diagnostic, Diagnostics, Problem, Warning};
 use crate::limits;
-use crate::source::Source;
+use crate::source::{Source, Span};
 
 /// The problems found so far.
 #[derive(Default)]
@@ -26,6 +26,11 @@ impl Report {
         }
     }
 
+    /// Whether such a warning would be kept.
+    pub fn takes(&self, warning: Warning, span: Span) -> bool {
+        self.warnings.len() < limits::ERRORS && !self.on_purpose.covers(warning, span)
+    }
+
     pub fn has_errors(&self) -> bool {
         !self.errors.is_empty()
     }
@@ -43,8 +48,8 @@ impl Report {
         }
     }
 
-    pub fn into_warnings(self, sources: &[Source]) -> Vec<Diagnostic> {
-        render_all(self.warnings, sources)
+    pub fn take_warnings(&mut self, sources: &[Source]) -> Vec<Diagnostic> {
+        render_all(std::mem::take(&mut self.warnings), sources)
     }
 }
 

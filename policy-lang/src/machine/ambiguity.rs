@@ -1,27 +1,19 @@
-//! Explains an ambiguity, and searches for a rewrite that compiles.
+//! Explains an ambiguity.
 
 use super::Budget;
-use super::expression::Checked;
-use super::letters::Letters;
-use super::nfa::Nfa;
-use super::transducer::{Ambiguity, Refusal, Transducer};
+use super::alphabet::Label;
+use super::expression::Matches;
+use super::rewrite::{self, Clash, Rewrite};
 use crate::api::Apis;
-use crate::diagnostic::{Problem, Report};
-use crate::source::{Source, Span};
-use crate::syntax::ast::{self, Item, Pattern, PatternKind};
-use crate::{check, syntax};
+use crate::diagnostic::Problem;
+use crate::source::Span;
+use crate::syntax::ast::PatternKind;
 
-/// Edits in one suggested rewrite.
-const MAX_EDITS: usize = 4;
 /// Events shown of the trace that leads to an ambiguity.
 const MAX_TRACE: usize = 40;
 
-pub(crate) fn explain(
-    (policy, written, source): (&Checked, &ast::Policy, &Source),
-    (letters, ambiguity): (&Letters, &Ambiguity),
-    apis: &Apis,
-    budget: &mut Budget,
-) -> Problem {
+pub(crate) fn explain(clash: &Clash, starters: &[Label], apis: &Apis, budget: &mut Budget) -> Problem {
+    let Clash { text, checked: policy, letters, ambiguity, .. } = *clash;
     let [first, second] = ambiguity.steps.map(|candidate| &policy.steps[candidate.step as usize]);
     let [first_does, second_does] = ambiguity.steps.map(|candidate| {
         let step = &policy.steps[candidate.step as usize];
@@ -30,7 +22,7 @@ pub(crate) fn explain(
             .iter()
             .map(|b| format!("starts the scope of `{}`", b.name));
         let spans = step.names.iter().map(|(_, span)| span).chain(&step.check_spans);
-        let compared = spans.map(|span| format!("checks `{}`", one_line(&source.text()[span.range()])));
+        let compared = spans.map(|span| format!("checks `{}`", one_line(&text[span.range()])));
         let kept = binders[..usize::from(candidate.keep)]
             .last()
             .map(|b| format!("stays in the scope of `{}`", b.name));
@@ -43,135 +35,72 @@ pub(crate) fn explain(
     let event = events.last().map_or("", String::as_str);
     let trace = format!("{}{}", if skipped > 0 { "… " } else { "" }, events.join(" "));
 
-    let advice =
-        match rewrite(source.text(), written, &clash(policy, letters, ambiguity), apis, MAX_EDITS, budget) {
-            Some(edits) => format!("it compiles if you {}", edits.join(", and ")),
-            None => "give both steps the same scopes and names, or put an event that tells them apart first"
-                .to_owned(),
-        };
-    Problem::error(
-        first.span,
-        format!("policy `{}` is ambiguous: `{event}` can be matched in two ways", policy.name),
-    )
-    .saying(format!("as this step, it {first_does}"))
-    .also(second.span, format!("as this step, it {second_does}"))
-    .help(format!("a shortest trace that leads there: {trace}"))
-    .help(advice)
-}
-
-/// The two steps of an ambiguity, and the label that both match.
-struct Clash {
-    steps: [Span; 2],
-    label: String,
-    api: String,
-}
-
-fn clash(policy: &Checked, letters: &Letters, ambiguity: &Ambiguity) -> Clash {
-    let label = letters.label(ambiguity.trace.last().copied().unwrap_or(0));
-    Clash {
-        steps: ambiguity.steps.map(|candidate| policy.steps[candidate.step as usize].span),
-        label: policy.alphabet.describe(label),
-        api: policy.alphabet.api_name(label).unwrap_or_default().to_owned(),
+    let message = format!("policy `{}` is ambiguous: `{event}` can be matched in two ways", policy.name);
+    let problem = Problem::error(first.span, message)
+        .saying(format!("as this step, it {first_does}"))
+        .also(second.span, format!("as this step, it {second_does}"))
+        .help(format!("a shortest trace that leads there: {trace}"));
+    let rewrite = rewrite::search(clash, starters, apis, budget);
+    let keeps_meaning = rewrite.as_ref().is_some_and(|rewrite| rewrite.losses.is_empty());
+    let problem = match advice(clash) {
+        Some(advice) if !keeps_meaning => problem.help(advice),
+        None if rewrite.is_none() => problem
+            .help("give both steps the same scopes and names, or put an event that tells them apart first"),
+        _ => problem,
+    };
+    match rewrite {
+        Some(rewrite) => offer(problem, clash, &rewrite),
+        None => problem,
     }
 }
 
-/// At most `edits` edits, in words, after which the policy compiles. Each is tried for real.
-fn rewrite(
-    text: &str,
-    policy: &ast::Policy,
-    clash: &Clash,
-    apis: &Apis,
-    edits: usize,
-    budget: &mut Budget,
-) -> Option<Vec<String>> {
-    let extent = policy.span.range();
-    for (span, replacement) in candidates(text, &policy.pattern, clash) {
-        budget.spend(200 * Budget::TRANSITION + 50 * extent.len()).ok()?;
-        let edited =
-            [&text[extent.start..span.range().start], &replacement, &text[span.range().end..extent.end]]
-                .concat();
-        let old = one_line(&text[span.range()]);
-        let words = format!("write `{}` for `{old}`", one_line(&replacement));
-        if let Some(more) = attempt(edited, apis, edits - 1, budget) {
-            return Some(std::iter::once(words).chain(more).collect());
-        }
+/// What to do about two steps that both name the event.
+fn advice(clash: &Clash) -> Option<&'static str> {
+    let [first, second] =
+        clash.ambiguity.steps.map(|candidate| &clash.checked.steps[candidate.step as usize]);
+    if first.span == second.span
+        || !matches!((&first.matches, &second.matches), (Matches::One(_), Matches::One(_)))
+    {
+        return None;
     }
-    None
-}
-
-fn attempt(text: String, apis: &Apis, edits: usize, budget: &mut Budget) -> Option<Vec<String>> {
-    let sources = [Source::new("", text)];
-    let mut report = Report::default();
-    let Item::Policy(written) = syntax::parse(&sources, &mut report).pop()? else { return None };
-    let policy = check::policy::check(&written, apis, budget, &mut report)?;
-    let letters = Letters::build(&policy, budget).ok()?;
-    let mut nfa = Nfa::build(&policy.expression, budget).ok()?;
-    super::lints::check_pattern(&policy, &mut nfa, budget, &mut report).ok()?;
-    match Transducer::build(&policy, &letters, &mut nfa, budget) {
-        _ if report.has_errors() => None,
-        Ok(_) => Some(Vec::new()),
-        Err(Refusal::Ambiguous(next)) if edits > 0 => {
-            rewrite(sources[0].text(), &written, &clash(&policy, &letters, &next), apis, edits, budget)
-        }
-        Err(_) => None,
-    }
-}
-
-/// Edits that might settle `clash`, those that change the least first.
-fn candidates(text: &str, pattern: &Pattern, clash: &Clash) -> Vec<(Span, String)> {
-    let mut ranked: Vec<(u8, Span, String)> = Vec::new();
-    let holds_one = |part: &Pattern| clash.steps.iter().any(|&step| part.span.contains(step));
-    pattern.walk(&mut |part| {
-        let own = &text[part.span.range()];
-        let mut offer = |rank, span, replacement| ranked.push((rank, span, replacement));
-        match &part.kind {
-            _ if !holds_one(part) => {}
-            PatternKind::Without(_) if !clash.api.is_empty() => {
-                let listed = own.trim_end_matches('}').trim_end().trim_end_matches(',');
-                offer(0, part.span, format!("{listed}, {}}}", clash.label));
-                offer(3, part.span, "()".into());
-            }
-            PatternKind::Any => {
-                offer(1, part.span, format!("!{{{}}}", clash.label));
-                offer(2, part.span, "_".into());
-            }
-            PatternKind::Repeat(body, counts) => {
-                if matches!(body.kind, PatternKind::Any) {
-                    offer(0, part.span, format!("!{{{}}}", clash.label));
-                }
-                let once = &text[part.span.range().start..counts[0].span.range().start];
-                offer(4, part.span, once.to_owned());
-                offer(6, part.span, "()".into());
-            }
-            PatternKind::Choice(branches) => {
-                for dropped in branches.iter().rev().filter(|branch| holds_one(branch)) {
-                    let kept = branches.iter().filter(|branch| branch.span != dropped.span);
-                    offer(
-                        5,
-                        part.span,
-                        kept.map(|branch| &text[branch.span.range()]).collect::<Vec<_>>().join(" | "),
-                    );
-                }
-            }
-            PatternKind::Sequence(parts) => {
-                let after_always =
-                    parts.windows(2).filter(|pair| matches!(pair[0].kind, PatternKind::Always(_)));
-                for next in after_always.map(|pair| &pair[1]).filter(|next| holds_one(next)) {
-                    offer(5, next.span, "()".into());
-                }
-            }
-            PatternKind::Interleave(sides) => {
-                sides
-                    .iter()
-                    .rev()
-                    .filter(|side| holds_one(side))
-                    .for_each(|side| offer(7, side.span, "()".into()));
-            }
-            _ => {}
-        }
+    let mut is_in_always = false;
+    clash.written.pattern.walk(&mut |part| {
+        let holds_one = part.span.contains(first.span) || part.span.contains(second.span);
+        is_in_always |= holds_one && matches!(part.kind, PatternKind::Always(_));
     });
-    ranked.sort_by_key(|(rank, span, _)| (*rank, span.range().len()));
-    ranked.into_iter().map(|(_, span, replacement)| (span, replacement)).collect()
+    if is_in_always {
+        return Some(
+            "`always` allows the call and the return of each API that it lists: list this one in one place only",
+        );
+    }
+    (first.innermost == second.innermost).then_some(
+        "only constants can choose between steps: write one step, with `or` between the conditions",
+    )
+}
+
+fn offer(problem: Problem, clash: &Clash, rewrite: &Rewrite) -> Problem {
+    let edits = rewrite.edits.join(", and ");
+    let (effect, summary) = match &rewrite.losses[..] {
+        [] => ("that means the same".to_owned(), "same meaning"),
+        losses => (format!("the pattern then matches less: {}", losses.join(", and ")), "matches less"),
+    };
+    let change = changed_part(clash.written.span, clash.text, &rewrite.text);
+    problem
+        .help(format!("it compiles if you {edits}"))
+        .help(effect)
+        .fix(format!("{edits} ({summary})"), [change])
+}
+
+/// The least of `whole` that has to be replaced for it to read `new`, and by what.
+fn changed_part(whole: Span, text: &str, new: &str) -> (Span, String) {
+    let old = &text[whole.range()];
+    let shared = |pairs: &mut dyn Iterator<Item = (char, char)>| {
+        pairs.take_while(|(one, other)| one == other).map(|(one, _)| one.len_utf8()).sum::<usize>()
+    };
+    let start = shared(&mut old.chars().zip(new.chars()));
+    let end = shared(&mut old[start..].chars().rev().zip(new[start..].chars().rev()));
+    let span = Span::new(whole.file(), whole.range().start + start, whole.range().end - end);
+    (span, new[start..new.len() - end].to_owned())
 }
 
 /// Policy text on one line, without its comments.

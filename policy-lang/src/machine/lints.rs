@@ -1,20 +1,16 @@
 //! Errors and warnings that need the pattern's graph.
 
-use foldhash::{HashMap, HashSet};
-
 use super::alphabet::Label;
 use super::expression::{Checked, Matches, Step};
-use super::letters::Letters;
 use super::nfa::Nfa;
 use super::slot::Passing;
-use super::transducer::Transducer;
 use super::{Budget, TooLarge};
 use crate::api::Side;
 use crate::diagnostic::{Problem, Report, Warning};
 
 /// Checks how the pattern starts and that names have their values in time. Returns the labels that start an execution.
 pub(crate) fn check_pattern(
-    policy: &Checked,
+    (policy, text): (&Checked, &str),
     nfa: &mut Nfa,
     budget: &mut Budget,
     report: &mut Report,
@@ -69,9 +65,9 @@ pub(crate) fn check_pattern(
                 step.span,
                 "every call of this API with another value violates the policy",
             );
-            report.add(
-                problem.help("to exempt those calls, repeat this step after `when`, before the policy's `{`"),
-            );
+            let problem =
+                problem.help("to exempt those calls, repeat this step after `when`, before the policy's `{`");
+            report.add(if first.len() == 1 { exempting(problem, policy, step, text) } else { problem });
         }
         budget.spend(if step.guard.is_empty() { 1 } else { first.len() })?;
     }
@@ -79,6 +75,14 @@ pub(crate) fn check_pattern(
     starters.sort();
     starters.dedup();
     Ok(starters)
+}
+
+/// Adds the fix that repeats the constant conditions of `step` after `when`.
+fn exempting(problem: Problem, policy: &Checked, step: &Step, text: &str) -> Problem {
+    let Some(label) = call_label(step) else { return problem };
+    let conditions = Vec::from_iter(step.guard_spans.iter().map(|span| &text[span.range()])).join(", ");
+    let when = format!(" when {}({conditions})", policy.alphabet.describe(label));
+    problem.fix("exempt the other calls", [(policy.span.end(), when)])
 }
 
 /// Warns of an API after `strict` that starts executions, since `strict` never refuses those.
@@ -96,51 +100,4 @@ fn call_label(step: &Step) -> Option<Label> {
         Matches::One(label) if label.side() == Side::Call => Some(label),
         _ => None,
     }
-}
-
-/// Whether some call tree matches, names aside. `None` when finding out costs more than `budget`.
-pub(crate) fn matches_some_tree(
-    transducer: &Transducer,
-    letters: &Letters,
-    starters: &[Label],
-    budget: &mut Budget,
-) -> Option<bool> {
-    let table = &transducer.table;
-    let returns = |state: u32, call: Label| {
-        letters.of_label(call.ret()).filter_map(move |letter| table.get(state, letter))
-    };
-    // A pair is a state just after a call, and one that whole subtrees lead to from there.
-    let mut reached: HashSet<(u32, u32)> = HashSet::default();
-    let mut ends: HashMap<u32, Vec<u32>> = HashMap::default();
-    let mut callers: HashMap<u32, Vec<(u32, Label)>> = HashMap::default();
-    let roots: Vec<(u32, Label)> = (table.row(0).iter().map(|edge| (edge.to, letters.label(edge.input))))
-        .filter(|(_, label)| starters.contains(label))
-        .collect();
-    let mut waiting: Vec<(u32, u32)> = roots.iter().map(|&(entry, _)| (entry, entry)).collect();
-    while let Some((entry, state)) = waiting.pop() {
-        if !reached.insert((entry, state)) {
-            continue;
-        }
-        let mut own_returns =
-            roots.iter().filter(|root| root.0 == entry).flat_map(|&(_, call)| returns(state, call));
-        if own_returns.any(|edge| transducer.states[edge.to as usize].accepts) {
-            return Some(true);
-        }
-        ends.entry(entry).or_default().push(state);
-        let known_callers = callers.get(&entry).map_or(&[][..], Vec::as_slice);
-        budget.spend(4 * (known_callers.len() + table.row(state).len()) + roots.len()).ok()?;
-        waiting.extend(
-            known_callers.iter().flat_map(|&(outer, call)| returns(state, call).map(move |e| (outer, e.to))),
-        );
-        for edge in table.row(state).iter().filter(|edge| letters.label(edge.input).side() == Side::Call) {
-            let call = letters.label(edge.input);
-            let known_ends = ends.get(&edge.to).map_or(&[][..], Vec::as_slice);
-            budget.spend(4 * known_ends.len()).ok()?;
-            callers.entry(edge.to).or_default().push((entry, call));
-            waiting.push((edge.to, edge.to));
-            waiting
-                .extend(known_ends.iter().flat_map(|&end| returns(end, call)).map(|back| (entry, back.to)));
-        }
-    }
-    Some(false)
 }

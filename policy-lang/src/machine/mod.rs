@@ -11,9 +11,12 @@ pub(crate) mod expression;
 pub(crate) mod letters;
 pub(crate) mod lints;
 pub(crate) mod nfa;
+pub(crate) mod reach;
+pub(crate) mod rewrite;
 pub(crate) mod slot;
 pub(crate) mod table;
 pub(crate) mod transducer;
+mod trees;
 
 use crate::limits;
 

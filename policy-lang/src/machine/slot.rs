@@ -267,13 +267,16 @@ impl Slot {
         found.map_or(Class::OTHER, |index| Class(Class::FIRST_CONSTANT + index as u32))
     }
 
-    /// The class of one value, or of one element. `None` when a recording lacks an outcome that it takes.
+    /// The class of one value, or of one element. `None` when a recording says too little to tell.
     pub fn classify(&self, value: &Scalar) -> Option<Class> {
         let mut class = self.class_of(value.text());
         if class == Class::OTHER && !self.numbers.is_empty() {
             // The text `20.0` is the constant `20`, though not `"20"`.
             let number = value.respelled().map(|number| self.class_of(&number));
             class = number.filter(|class| self.numbers.binary_search(class).is_ok()).unwrap_or(class);
+        }
+        if class == Class::OTHER && value.may_hide_one_of(&self.constants) {
+            return None;
         }
         if class != Class::OTHER || self.bounds.is_empty() {
             return Some(class);

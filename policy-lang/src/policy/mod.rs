@@ -3,6 +3,7 @@
 mod ahead;
 mod checks;
 mod evidence;
+mod explanation;
 mod extras;
 mod fingerprint;
 mod gap;
@@ -29,21 +30,21 @@ pub use self::sets::{Additions, Toward};
 pub use self::store::Stored;
 pub use self::stream::Tally;
 use crate::api::{ApiId, Apis, Side};
-use crate::diagnostic::{Problem, Report, Warning};
+use crate::diagnostic::Report;
 use crate::machine::alphabet::Label;
 use crate::machine::automaton::Automaton;
-use crate::machine::expression::{Checked, Matches, Options, Step};
+use crate::machine::expression::{Checked, Options};
 use crate::machine::letters::Letters;
 use crate::machine::nfa::Nfa;
+use crate::machine::reach::Compiled;
+use crate::machine::rewrite::Clash;
 use crate::machine::transducer::{Refusal, Transducer};
 use crate::machine::{Budget, TooLarge, ambiguity, lints};
-use crate::source::{Location, Source, Span};
+use crate::source::{Location, Source};
 use crate::syntax::ast;
 
 /// The part of the budget that one search for a hint or a warning may take.
 const ADVICE_WORK: usize = 2_000_000;
-/// Steps listed as expected in one message.
-const MAX_EXPECTED: usize = 12;
 
 /// One policy, compiled.
 pub struct Policy {
@@ -81,34 +82,34 @@ impl Policy {
     ) -> Result<Option<Policy>, TooLarge> {
         let letters = Letters::build(&checked, budget)?;
         let mut nfa = Nfa::build(&checked.expression, budget)?;
-        let starters = lints::check_pattern(&checked, &mut nfa, budget, report)?;
+        let starters = lints::check_pattern((&checked, source.text()), &mut nfa, budget, report)?;
         lints::check_strict(&checked, &starters, report);
         let granted = advice.0.min(ADVICE_WORK);
         let mut search = Budget(granted);
         let transducer = match Transducer::build(&checked, &letters, &mut nfa, budget) {
             Ok(transducer) => {
-                if !written.is_ban
-                    && lints::matches_some_tree(&transducer, &letters, &starters, &mut search) == Some(false)
-                {
-                    let problem = Problem::warning(
-                        Warning::NoMatch,
-                        checked.span,
-                        format!("no call tree can match policy `{}`", checked.name),
-                    );
-                    report.add(problem.help(
-                        "an execution is one call up to its own `ret`, with the calls it made nested inside",
-                    ));
+                let (text, starters) = (source.text(), &starters);
+                Compiled {
+                    written,
+                    checked: &checked,
+                    letters: &letters,
+                    transducer: &transducer,
+                    starters,
+                    text,
                 }
+                .check(&mut search, report);
                 Some(transducer)
             }
             Err(Refusal::TooLarge(limit)) => return Err(limit),
             Err(Refusal::Ambiguous(found)) => {
-                report.add(ambiguity::explain(
-                    (&checked, written, source),
-                    (&letters, &found),
-                    apis,
-                    &mut search,
-                ));
+                let clash = Clash {
+                    text: source.text(),
+                    written,
+                    checked: &checked,
+                    letters: &letters,
+                    ambiguity: &found,
+                };
+                report.add(ambiguity::explain(&clash, &starters, apis, &mut search));
                 None
             }
         };
@@ -179,6 +180,12 @@ impl Policy {
         slots.filter(|slot| !slot.is_ok).flat_map(|slot| &slot.constants).map(String::as_str)
     }
 
+    /// The constants that the field at `place` of an event with `label` is compared with.
+    pub fn constants_of(&self, label: Label, place: usize) -> &[String] {
+        let slot = self.checked.alphabet.slots(label).iter().find(|slot| slot.field == place && !slot.is_ok);
+        slot.map_or(&[], |slot| &slot.constants)
+    }
+
     pub fn can_start_at(&self, label: Label) -> bool {
         self.starters.binary_search(&label).is_ok()
     }
@@ -217,61 +224,17 @@ impl Policy {
         Ok(if when.guard.holds(|slot| call.class(slot)) { Entry::Starts } else { Entry::Exempt })
     }
 
-    fn expected_steps(&self, fault: &Fault) -> impl Iterator<Item = &Step> {
-        let expected = fault.state.map_or(&[][..], |state| &self.transducer.states[state as usize].expected);
-        expected.iter().map(|&step| &self.checked.steps[step as usize])
+    pub(crate) fn checked(&self) -> &Checked {
+        &self.checked
     }
 
-    fn step_text(&self, step: &Step) -> String {
-        match (&step.written[..], &step.matches) {
-            ([], Matches::One(label)) => self.checked.alphabet.describe(*label),
-            (written, _) => Vec::from_iter(written.iter().map(|&span| self.text_at(span))).join(" "),
-        }
+    pub(crate) fn letter_of(&self, event: &Evidence) -> u32 {
+        self.letters.find(event.label(), |slot| event.observation.class(slot))
     }
 
-    fn text_at(&self, span: Span) -> String {
-        ambiguity::one_line(&self.source.text()[span.range()])
-    }
-
-    /// The steps that could have come instead, as the policy writes them.
-    pub fn expected(&self, fault: &Fault) -> Vec<String> {
-        let mut texts = Vec::new();
-        for text in self.expected_steps(fault).take(4 * MAX_EXPECTED).map(|step| self.step_text(step)) {
-            if !texts.contains(&text) && texts.len() < MAX_EXPECTED {
-                texts.push(text);
-            }
-        }
-        texts
-    }
-
-    /// The place in the policy that best explains `fault`.
-    pub fn blame(&self, fault: &Fault) -> Location {
-        let same_label = |step: &&Step| matches!(step.matches, Matches::One(label) if label == fault.label);
-        let same_field =
-            |step: &&Step| fault.slot.is_none_or(|slot| self.checked.slots_of(step) >> slot & 1 == 1);
-        let step = (self.expected_steps(fault).filter(same_label).find(same_field))
-            .or_else(|| self.expected_steps(fault).next())
-            .or(self.checked.when.as_ref().filter(|_| fault.slot.is_some()));
-        step.map_or_else(|| self.location(), |step| self.source.locate(step.span.range().start))
-    }
-
-    /// An event with `label`, as in `call Orders`.
-    pub fn describe(&self, label: Label) -> String {
-        self.checked.alphabet.describe(label)
-    }
-
-    /// The API of the event that `fault` is about. `None` for one that only `over all` makes visible.
-    pub fn failed_api(&self, fault: &Fault) -> Option<&str> {
-        self.checked.alphabet.api_name(fault.label)
-    }
-
-    /// The field whose condition failed, if one did.
-    pub fn failed_field(&self, fault: &Fault) -> Option<&str> {
-        Some(&self.checked.alphabet.slots(fault.label).get(fault.slot?)?.name)
-    }
-
-    /// The text of a line of this policy's file.
-    pub fn source_line(&self, line: usize) -> &str {
-        self.source.line(line)
+    /// Whether the events of `letter` match the step of that number, names aside.
+    pub(crate) fn matches(&self, step: usize, letter: u32) -> bool {
+        self.checked.accepts_label(&self.checked.steps[step], self.letters.label(letter))
+            && self.letters.satisfies(letter, step)
     }
 }

@@ -39,6 +39,18 @@ pub struct Api {
     pub fields: Vec<Field>,
 }
 
+impl Api {
+    /// The names that its fields read with `path`.
+    pub fn path_fields(&self) -> Vec<&str> {
+        let pairs = self.fields.iter().flat_map(|field| field.source.windows(2));
+        let names = pairs.filter_map(|pair| match pair {
+            [Term::Word(kind), Term::String(name)] if kind.text == "path" => Some(name.text.as_str()),
+            _ => None,
+        });
+        names.collect()
+    }
+}
+
 #[derive(Debug)]
 pub struct Route {
     pub method: Word,
@@ -82,7 +94,7 @@ impl Term {
 
     pub fn constant(&self) -> Option<Constant> {
         match self {
-            Term::String(string) => Some(Constant::text(&string.text)),
+            Term::String(string) => Some(Constant::text(&string.text, string.span)),
             Term::Bare(constant, _) => Some(constant.clone()),
             Term::Word(_) | Term::Group(..) => None,
         }
@@ -213,6 +225,7 @@ pub struct Comparison {
     pub quantifier: Option<Quantifier>,
     pub field: Word,
     pub operator: Operator,
+    pub operator_span: Span,
     pub operand: Operand,
     pub span: Span,
 }
@@ -273,15 +286,16 @@ pub struct Constant {
     pub text: String,
     /// Whether it is a number, written without quotes.
     pub is_number: bool,
+    pub span: Span,
 }
 
 impl Constant {
-    pub fn text(text: impl Into<String>) -> Constant {
-        Constant { text: text.into(), is_number: false }
+    pub fn text(text: impl Into<String>, span: Span) -> Constant {
+        Constant { text: text.into(), is_number: false, span }
     }
 
-    pub fn number(literal: &str) -> Constant {
-        Constant { text: canonical_number(literal).unwrap_or_default().into_owned(), is_number: true }
+    pub fn number(literal: &str, span: Span) -> Constant {
+        Constant { text: canonical_number(literal).unwrap_or_default().into_owned(), is_number: true, span }
     }
 
     /// Whether `value` equals it.

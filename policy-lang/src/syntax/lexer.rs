@@ -1,5 +1,6 @@
 //! Splits a file into words and signs.
 
+use super::foreign_signs::Ahead;
 use crate::diagnostic::{Problem, Report};
 use crate::limits;
 use crate::number::spelled_number;
@@ -121,13 +122,18 @@ pub fn tokenize<'src>(
         rest = rest.trim_start_matches(|c: char| c.is_whitespace() || c == '\u{FEFF}');
         let Some(first) = rest.chars().next().filter(|_| !report.is_full()) else { return tokens };
         let start = text.len() - rest.len();
+        if let Some(problem) = (Ahead { file, start, rest, before: &tokens }).mistake() {
+            rest = &text[problem.span().range().end..];
+            report.add(problem);
+            continue;
+        }
         let (len, token) = next_token(first, rest);
         let span = Span::new(file, start, start + len);
         rest = &rest[len..];
         let token = match token {
             Ok(token) => token,
             Err((message, help)) => {
-                report.add(Problem::error(span, message).help(help));
+                report.add(with_quotes(Problem::error(span, message).help(help), &text[span.range()]));
                 continue;
             }
         };
@@ -147,6 +153,19 @@ pub fn tokenize<'src>(
         *allowance = left;
         tokens.push((start, token, start + len));
     }
+}
+
+/// Adds the fix for `written`, if that is text in the wrong quotes or in none.
+fn with_quotes(problem: Problem, written: &str) -> Problem {
+    let is_quote = |c: char| "'`\"".contains(c) || CURLY_QUOTES.contains(&c);
+    let text = match written.strip_prefix(is_quote) {
+        Some(rest) if !written.starts_with('"') => rest.strip_suffix(is_quote),
+        // A regular expression whose backslashes are not doubled.
+        Some(rest) => rest.strip_suffix('"').filter(|text| !text.contains('"') && !text.contains("\\\\")),
+        None => Some(written).filter(|text| text.starts_with(|c: char| c.is_ascii_digit())),
+    };
+    let (Some(text), span) = (text.map(crate::text::quoted), problem.span()) else { return problem };
+    problem.fix(format!("write `{text}`"), [(span, text)])
 }
 
 type Mistake = (String, &'static str);
@@ -186,11 +205,15 @@ fn next_token(first: char, rest: &str) -> (usize, Result<Token<'_>, Mistake>) {
             word if SOFT.contains(&word) => (word.len(), Ok(Token::Soft(word))),
             word => (word.len(), Ok(Token::Name(word))),
         },
-        quote if quote == '\'' || CURLY_QUOTES.contains(&quote) => {
-            let is_quote = |c: char| c == '\'' || c == '"' || CURLY_QUOTES.contains(&c);
+        quote if quote == '\'' || quote == '`' || CURLY_QUOTES.contains(&quote) => {
+            let is_quote = |c: char| "'`\"".contains(c) || CURLY_QUOTES.contains(&c);
             let closing = line().char_indices().skip(1).find(|&(_, c)| is_quote(c));
             let len = closing.map_or(quote.len_utf8(), |(at, c)| at + c.len_utf8());
-            let kind = if quote == '\'' { "single" } else { "curly" };
+            let kind = match quote {
+                '\'' => "single",
+                '`' => "back",
+                _ => "curly",
+            };
             (
                 len,
                 Err((
@@ -199,7 +222,6 @@ fn next_token(first: char, rest: &str) -> (usize, Result<Token<'_>, Mistake>) {
                 )),
             )
         }
-        '/' if rest.starts_with("//") => (line().len(), Err(("`//` starts no comment".into(), "write `#`"))),
         other => {
             let message = format!("unexpected character `{other}` (U+{:04X})", u32::from(other));
             (

@@ -109,6 +109,9 @@ fn ambiguity() {
         "policy p { new x { call A(id = x) !{B} ret A(id = x) } }",
         "policy p { (call A ret A)* new x { call A(id = x) ret A } }",
         "policy p { call A (new x { (call B(id = x) ret B)* })* ret A }",
+        "policy p { let u { call A(id = u) (call B(id = u) | call B(id != any)) ret B ret A } }",
+        "policy p { let u { call A(id = u) (call B(id = u) ret B | call B(id != any) ret B(ok = false)) ret A } }",
+        "policy p { let u { call A(id = u) (call B(id = u) ret B | call B(id != u) ret B(ok = false)) ret A } }",
     ]));
 }
 

@@ -57,6 +57,24 @@ pub fn policy(rng: &mut Rng, dialect: Dialect) -> Pattern {
     Pattern::Scope { name: "u", kind: "new", body: Box::new(Pattern::Scope { name: "s", kind: "set", body }) }
 }
 
+/// A choice between two calls of one API, which go on in the same way or not.
+pub fn two_branches(rng: &mut Rng, dialect: Dialect) -> Pattern {
+    let mut generator = Generator { rng, dialect };
+    let scope = Scope { names: vec!["u"], bound: vec!["u"], sets: vec!["s"] };
+    let with = |field, operator, name| {
+        Condition::Field(vec![Comparison { quantifier: "", field, operator, operand: Operand::Name(name) }])
+    };
+    let rest = generator.event((false, 1), &scope);
+    let other_rest =
+        if generator.rng.u8(..3) == 0 { generator.event((false, 1), &scope) } else { rest.clone() };
+    let [one, other] =
+        [rest, other_rest].map(|rest| Box::new(sequence(generator.event((true, 1), &scope), rest)));
+    let first = Pattern::Event((true, 0), vec![with(0, "=", "u"), with(LIST, "into", "s")]);
+    let choices = Pattern::Repeat(Box::new(Pattern::Choice(one, other)), 1, None);
+    let body = Box::new(sequence(first, sequence(choices, Pattern::Event((false, 0), Vec::new()))));
+    Pattern::Scope { name: "u", kind: "new", body: Box::new(Pattern::Scope { name: "s", kind: "set", body }) }
+}
+
 fn sequence(first: Pattern, second: Pattern) -> Pattern {
     Pattern::Sequence(Box::new(first), Box::new(second))
 }

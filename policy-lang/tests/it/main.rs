@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
 
 mod diagnostics;
+mod fixes;
 mod generate;
 mod limits;
 mod meaning;

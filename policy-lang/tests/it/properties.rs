@@ -3,8 +3,8 @@
 use fastrand::Rng;
 use policy_lang::{Content, Judge, Program, Reason, Run, Scalar, Side, Slots, Source, Tally};
 
-use crate::generate::{Dialect, policy};
-use crate::naive::{APIS, Event, Matcher, Value};
+use crate::generate::{Dialect, policy, two_branches};
+use crate::naive::{APIS, Event, Matcher, Pattern, Value};
 
 const POLICIES: u64 = 1500;
 const TRACES: usize = 12;
@@ -19,6 +19,14 @@ struct Case {
 
 /// The random policies that compile.
 fn cases(dialect: Dialect) -> impl Iterator<Item = Case> {
+    cases_by(dialect, policy, |text| Program::from_text(text).ok())
+}
+
+fn cases_by(
+    dialect: Dialect,
+    policy: fn(&mut Rng, Dialect) -> Pattern,
+    compile: impl Fn(&str) -> Option<Program>,
+) -> impl Iterator<Item = Case> {
     let fields = r#"{ call f = header "f" call g = header "g" ret f = header "f" ret g = header "g"
         call l = stream json "l" ret l = stream json "l" }"#;
     let apis = APIS.map(|api| format!("api {api} = GET \"/{api}\" {fields}\n")).concat();
@@ -30,7 +38,7 @@ fn cases(dialect: Dialect) -> impl Iterator<Item = Case> {
             [if over_all { "over all" } else { "" }, if abortable { "abortable" } else { "" }].join(" ");
         let text = format!("{apis}policy p {options} {{ {whole} }}");
         Some(Case {
-            program: Program::from_text(&text).ok()?,
+            program: compile(&text)?,
             matcher: Matcher::new(&whole, over_all, abortable),
             text,
             dialect,
@@ -248,4 +256,67 @@ fn damaged_text_gets_an_error_and_never_a_panic() {
         }
     }
     assert!(refused > 200);
+}
+
+/// The ambiguous policies whose first fix has `effect` in its title, each with that fix made, and with the naive
+/// matcher for the policy as it was. That needs no policy to be unambiguous.
+fn rewritten(
+    dialect: Dialect,
+    policy: fn(&mut Rng, Dialect) -> Pattern,
+    effect: &str,
+) -> impl Iterator<Item = Case> {
+    cases_by(dialect, policy, move |text| {
+        // The naive matcher takes very long over large ambiguous patterns.
+        text.split_once("policy p").filter(|(_, own)| own.len() < 260 || effect.contains("same"))?;
+        let errors = Program::from_text(text).err()?;
+        let fix = errors.0[0].fixes.first().filter(|fix| fix.title.ends_with(effect))?;
+        Some(Program::from_text(&fix.apply(text)).unwrap())
+    })
+}
+
+#[test]
+fn a_rewrite_that_claims_the_same_meaning_has_it() {
+    let (mut policies, mut conforming) = (0, 0);
+    for mut case in rewritten(Dialect::Everything, two_branches, "(same meaning)").take(100) {
+        policies += 1;
+        for _ in 0..TRACES {
+            let (events, expected) = case.trace();
+            let found = case.verdict(&events, |value| value).first().map(|found| found.0);
+            assert_eq!(found, expected, "{}\n{events:?}", case.text);
+            conforming += usize::from(found.is_none());
+        }
+    }
+    assert!(policies == 100 && conforming > 200, "{policies} policies, {conforming} traces conform");
+}
+
+#[test]
+fn any_other_rewrite_lets_nothing_new_through() {
+    let mut refused = 0;
+    let both = [Dialect::Names, Dialect::Everything]
+        .map(|dialect| rewritten(dialect, policy, "(matches less)").take(30));
+    // Under `abortable`, a failure that no longer fits ends the checking, which is not a matter of the pattern.
+    for mut case in both.into_iter().flatten().filter(|case| !case.text.contains("abortable")) {
+        for _ in 0..TRACES {
+            let (events, Some(expected)) = case.trace() else { continue };
+            let found = case.verdict(&events, |value| value).first().map(|found| found.0);
+            assert!(found.is_some_and(|found| found <= expected), "{}\n{events:?}", case.text);
+            refused += 1;
+        }
+    }
+    assert!(refused > 100, "only {refused} traces violate");
+}
+
+#[test]
+fn every_fix_leaves_a_file_that_parses() {
+    let mut fixed = 0;
+    for case in cases(Dialect::Everything).take(200).chain(cases(Dialect::Names).take(100)) {
+        for fix in
+            case.program.warnings().iter().flat_map(|warning| warning.fixes.iter().chain(&warning.on_purpose))
+        {
+            let text = fix.apply(&case.text);
+            assert!(policy_lang::format(&Source::new("p", &text)).is_ok(), "{}\n{text}", fix.title);
+            fixed += 1;
+        }
+    }
+    assert!(fixed > 100);
 }

@@ -18,6 +18,7 @@ mod scan;
 pub mod seen;
 mod tee;
 mod token;
+pub mod vocabulary;
 
 use std::borrow::Cow;
 

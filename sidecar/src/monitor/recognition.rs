@@ -66,6 +66,9 @@ impl Monitor {
     ) -> Result<Checkpoint, Failure> {
         let rules = &catalog.current;
         let Dispatched { found, undecided, .. } = dispatch(rules, catalog, peer, request);
+        if let Some(recognised) = &rules.api(found).recognised {
+            recognised.of(peer.direction).inc();
+        }
         let subject = Subject { rules: rules.clone(), found };
         let is_watched = subject.found.is_some() && rules.is_watched(subject.found);
         // A request that has only missed a `where` has not missed the host.

@@ -408,6 +408,7 @@ impl Drop for Entry {
         self.add_ordered();
         let mut line = std::mem::take(&mut self.keys);
         std::mem::take(&mut self.fields).write_into(&mut line);
+        self.rules.vocabulary().write_into(&mut line);
         if let Some(Discovered { target, seen, .. }) = self.discovered.take() {
             line.extend([("request".to_owned(), json!(target)), ("seen".to_owned(), seen.into())]);
         }

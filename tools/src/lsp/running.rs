@@ -3,10 +3,12 @@
 use std::ops::Range;
 
 use anyhow::{anyhow, ensure};
+use policy_lang::Coverage;
 use policy_lang::text::quoted;
 use serde_json::{Value, json};
 
 use super::workspace::{Document, Project};
+use crate::message::{MAX_BODY, Reader};
 use crate::outline::{Item, ItemKind};
 use crate::output::counted;
 
@@ -49,6 +51,8 @@ pub fn run(project: &Project, place: Option<usize>) -> anyhow::Result<Outcome> {
         Some(first) => anyhow!("no test can run: {} at {}", first.message, first.location),
         None => errors.into(),
     })?;
+    let reader = Reader::new(program, MAX_BODY)?;
+    let (program, mut coverage) = (reader.program(), Coverage::new(reader.program()));
     let name = project.document().name();
     let own = program.tests().iter().filter(|test| program.location_of(test).file == name).enumerate();
     let chosen =
@@ -56,7 +60,7 @@ pub fn run(project: &Project, place: Option<usize>) -> anyhow::Result<Outcome> {
     ensure!(!chosen.is_empty(), "there is no such test");
     let mut failures = Vec::new();
     for test in &chosen {
-        if let Some(failure) = crate::test::failure_of(test, &program) {
+        if let Some(failure) = crate::test::Outcome::of(test, &reader, &mut coverage).failure {
             failures.push(format!("FAIL {}: {failure}", quoted(&test.title)));
         }
     }

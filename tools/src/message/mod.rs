@@ -70,19 +70,6 @@ pub struct Reader {
     max_body: usize,
 }
 
-impl Request {
-    /// A call of `package.Service/Method`, with its messages as JSON.
-    pub fn grpc(method: &str, json: &str) -> Request {
-        Request {
-            method: "POST".to_owned(),
-            url: format!("/{}", method.trim_start_matches('/')),
-            headers: vec![(CONTENT_TYPE.to_string(), grpc::CONTENT_TYPE.to_owned())],
-            body: json.into(),
-            ..Request::default()
-        }
-    }
-}
-
 impl Call {
     /// The API, and which of its routes.
     pub fn found(&self) -> Option<Recognised> {

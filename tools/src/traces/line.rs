@@ -49,6 +49,8 @@ pub struct Line<'l> {
     pub lost: bool,
     #[serde(default)]
     pub executions: Vec<String>,
+    pub vocabulary: Option<String>,
+    pub terms: Option<String>,
     pub by: Option<Writer>,
     pub context: Option<WeakContext>,
 
@@ -105,7 +107,7 @@ impl<'l> Line<'l> {
         })
     }
 
-    fn side_and_name(&self) -> anyhow::Result<(Side, &str)> {
+    pub fn side_and_name(&self) -> anyhow::Result<(Side, &str)> {
         match (&self.call, &self.ret) {
             (Some(name), None) => Ok((Side::Call, name)),
             (None, Some(name)) => Ok((Side::Ret, name)),
@@ -113,8 +115,20 @@ impl<'l> Line<'l> {
         }
     }
 
+    /// Each field that the line speaks of, with its value as JSON if it has one.
+    pub fn named_fields(&self) -> impl Iterator<Item = (&str, Option<&str>)> {
+        let given =
+            self.fields.iter().flat_map(|fields| &fields.0).map(|(name, json)| (&**name, Some(json.get())));
+        given.chain(self.unreadable.iter().chain(&self.unrecorded).map(|name| (&**name, None)))
+    }
+
     fn given(&self, name: &str) -> Option<&'l RawValue> {
         self.fields.as_ref()?.0.iter().find(|(field, _)| field == name).map(|&(_, json)| json)
+    }
+
+    /// Whether it has every value of the event, whatever was declared.
+    pub fn is_observed(&self) -> bool {
+        self.request.is_some()
     }
 
     /// What `--discover` has seen of the event.

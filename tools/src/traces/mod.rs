@@ -7,6 +7,7 @@ mod assemble;
 mod files;
 mod line;
 mod lines;
+mod novelties;
 pub mod observed;
 mod overlap;
 mod sorter;
@@ -26,6 +27,7 @@ use self::assemble::Spans;
 pub use self::files::Rereadable;
 use self::line::Line;
 use self::lines::Lines;
+use self::novelties::{Doubt, Novelties, Survey};
 use self::observed::Observed;
 use self::sorter::Sorter;
 use super::output::{Output, note};
@@ -42,6 +44,10 @@ type Records = Peekable<Box<dyn Iterator<Item = io::Result<Vec<u8>>>>>;
 
 pub struct Step {
     pub event: Event,
+    /// What the policies have that the sidecar did not know, or may not have known, when it recorded this.
+    pub novelty: Option<String>,
+    /// If that is not certain: the event as it could be known then. `event` takes the recording at its word.
+    pub suspect: Option<Box<Event>>,
     /// For a recorded call: how many calls back each sibling is that was in flight when it began.
     pub beside: Vec<u64>,
     /// A sidecar had refused an earlier event, so this one is no further violation.
@@ -81,6 +87,7 @@ pub struct Trace<'r> {
     records: &'r mut Records,
     progress: &'r ProgressBar,
     program: &'r Program,
+    novelties: &'r Novelties<'r>,
     paths: &'r [PathBuf],
     cut_requests: CutRequests,
 }
@@ -126,8 +133,15 @@ impl Trace<'_> {
             None if apis.iter().len() == 0 => (line.event_as_observed(apis, None)?, line.observed_by_name()?),
             None => (line.event(apis)?, None),
         };
+        let (event, novelty, suspect) = match self.novelties.doubt(&line, &event) {
+            None => (event, None, None),
+            Some(Doubt { event, cause, is_certain: true }) => (event, Some(cause), None),
+            Some(doubt) => (event, Some(doubt.cause), Some(Box::new(doubt.event))),
+        };
         let step = Step {
             event,
+            novelty,
+            suspect,
             observed: observed.map(Box::new),
             writer: line.by.take(),
             context: line.context.take(),
@@ -214,14 +228,15 @@ pub fn read_with(
     let progress = progress
         .with_style(ProgressStyle::with_template("{wide_bar} {percent}% {eta}")?)
         .with_finish(ProgressFinish::AndClear);
-    let mut sorter = Sorter::default();
+    let (mut sorter, mut survey) = (Sorter::default(), Survey::new(program));
     for (number, path) in paths.iter().enumerate() {
         let mut lines = super::open(path)
             .and_then(|file| Lines::new(files::inflated(progress.wrap_read(file))?))
             .with_context(|| format!("cannot read {}", shown(path)))?;
-        sort_lines(&mut lines, (number as u32, path), &mut sorter)
+        sort_lines(&mut lines, (number as u32, path), &mut sorter, &mut survey)
             .with_context(|| format!("{}:{}", shown(path), lines.number))?;
     }
+    let novelties = &survey.finish();
     let mut records = sorter.finish().context(SCRATCH)?.peekable();
     let mut earliest: Option<(Place, anyhow::Error)> = None;
     while let Some(record) = records.peek() {
@@ -240,6 +255,7 @@ pub fn read_with(
             records,
             progress,
             program,
+            novelties,
             paths,
             cut_requests,
         };
@@ -262,6 +278,7 @@ fn sort_lines(
     lines: &mut Lines<impl Read>,
     (file, path): (u32, &Path),
     sorter: &mut Sorter,
+    survey: &mut Survey,
 ) -> anyhow::Result<()> {
     let mut is_recording = false;
     loop {
@@ -274,6 +291,7 @@ fn sort_lines(
             _ if text.is_empty() => {}
             Ok(line) => {
                 is_recording = line.span.is_some();
+                survey.add(&line);
                 ensure!(
                     !line.trace.is_object() && !line.trace.is_array(),
                     "\"trace\" is a string or a number"
