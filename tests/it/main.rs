@@ -45,6 +45,7 @@ mod support;
 mod tls;
 mod tokens;
 mod values;
+mod view;
 
 // The generator of random policies is the compiler's, and looks for its syntax tree here.
 use diff_random::naive;

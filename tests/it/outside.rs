@@ -74,6 +74,12 @@ fn curl_and_protoc() {
 }
 
 #[test]
+#[ignore = "needs Chromium, and Python's playwright and pillow"]
+fn browser() {
+    pytest(&["view"]);
+}
+
+#[test]
 #[ignore = "needs Graphviz"]
 fn graphviz() {
     pytest(&["graph"]);

@@ -4,6 +4,7 @@ mod bundle;
 mod check;
 mod cluster;
 mod cni;
+mod commentary;
 mod coverage;
 mod demo;
 mod diff;
@@ -30,6 +31,7 @@ mod story;
 mod test;
 mod traces;
 mod traffic;
+mod view;
 mod webhook;
 
 use std::ffi::OsString;
@@ -89,6 +91,9 @@ enum Command {
     /// Show traces as call trees, with what each policy does at each event
     #[command(after_help = example("safenom explain --policy policies/ traces/*.jsonl --execution 9c41d07be2a35f68"))]
     Explain(explain::Args),
+    /// Show traces in a browser: the services, where data goes, and each violation
+    #[command(after_help = example("safenom view traces/\nsafenom view --policy policies/ traces/ --output report.html"))]
+    View(view::Args),
     /// Write policies that describe what traces do
     #[command(after_help = example("safenom learn --policy apis.snom traces/*.jsonl > learned.snom"))]
     Learn(learn::Args),
@@ -198,6 +203,7 @@ pub fn main(args: impl IntoIterator<Item = OsString>) -> ExitCode {
         Command::Replay(args) => replay::run(&args, &mut out),
         Command::Explain(args) => explain::run(&args, &mut out),
         Command::Discover(args) => discover::run(&args, &mut out),
+        Command::View(args) => view::run(&args, &mut out),
         Command::Learn(args) => learn::run(&args, &mut out),
         Command::Graph(args) => graph::run(&args, &mut out),
         Command::Fmt(args) => fmt::run(&args, &mut out),

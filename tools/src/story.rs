@@ -1,72 +1,31 @@
 //! Tells a trace as an indented call tree, with what each policy does at each event.
 
-use std::collections::BTreeMap;
 use std::fmt::Write;
 
-use policy_lang::text::{printable, quoted};
-use policy_lang::{Api, Content, Event, Fault, Finding, Judge, Note, Policy, Program, Scalar, Side};
-use sidecar::extract::recorded::is_digest;
+use policy_lang::text::printable;
+use policy_lang::{Event, Fault, Policy, Program, Side};
 
-use super::output::{BAD, FAINT, NOTICE, Palette, STRONG, counted};
+use super::commentary::{self, Comment, Commentary};
+use super::output::{BAD, FAINT, NOTICE, Palette, STRONG};
 use super::traces::Step;
 
 /// Deeper calls are not indented further, so that the text stays linear in the trace.
 const MAX_INDENT: usize = 32;
-const MAX_VALUE: usize = 48;
-const MAX_ELEMENTS: usize = 8;
 
 pub struct Story<'p> {
     program: &'p Program,
     palette: Palette,
-    judge: Judge<'p>,
+    commentary: Commentary<'p>,
     depth: usize,
-    /// By policy: the names in scope, and their values.
-    scopes: BTreeMap<usize, Vec<(String, Option<String>)>>,
     pub is_violated: bool,
 }
 
 /// Why an execution of a recording cannot be judged.
 pub const UNRECORDED: &str = "the recording says too little for this policy: record anew with it";
 
-fn shown(content: &Content) -> String {
-    match content {
-        Content::Absent => "absent".into(),
-        _ if content.is_unreadable() && content.scalars().next().is_none() => "unreadable".into(),
-        Content::One(value) => shown_value(value),
-        Content::List(elements) => {
-            let first = elements
-                .iter()
-                .take(MAX_ELEMENTS)
-                .map(|element| element.as_ref().map_or("null".into(), shown_value));
-            let more = (elements.len() > MAX_ELEMENTS)
-                .then(|| format!("and {} more", elements.len() - MAX_ELEMENTS));
-            let damage = content.is_unreadable().then(|| "and an unreadable part".to_owned());
-            format!("[{}]", Vec::from_iter(first.chain(more).chain(damage)).join(", "))
-        }
-        Content::Unrecorded => "unrecorded".into(),
-        _ => "unreadable".into(),
-    }
-}
-
-fn shown_value(value: &Scalar) -> String {
-    let text = String::from_utf8_lossy(value.text());
-    if is_digest(value.text()) {
-        return text[..9].to_owned();
-    }
-    let start: String = text.chars().take(MAX_VALUE).collect();
-    quoted(&start) + if start.len() < text.len() { "…" } else { "" }
-}
-
 impl<'p> Story<'p> {
     pub fn new(program: &'p Program, palette: Palette) -> Story<'p> {
-        Story {
-            program,
-            palette,
-            judge: Judge::explaining(program),
-            depth: 0,
-            scopes: BTreeMap::new(),
-            is_violated: false,
-        }
+        Story { program, palette, commentary: Commentary::new(program), depth: 0, is_violated: false }
     }
 
     /// The lines for the next event.
@@ -76,11 +35,7 @@ impl<'p> Story<'p> {
 
     /// The same, with what a recording knows besides.
     pub fn tell_step(&mut self, step: &Step) -> String {
-        let remark = match (step.after_refusal, step.beside.len()) {
-            (true, _) => "  (after a refusal)".into(),
-            (false, 0) => String::new(),
-            (false, count) => format!("  (began beside {} in flight)", counted(count, "call")),
-        };
+        let remark = commentary::remark(step).map(|words| format!("  ({words})")).unwrap_or_default();
         self.tell_with(&step.event, &remark, step.after_refusal, &step.overlap_faults)
     }
 
@@ -106,9 +61,8 @@ impl<'p> Story<'p> {
             self.palette.paint(FAINT, remark)
         );
         let mut faults = more.to_vec();
-        for finding in self.judge.push(event).into_iter().filter(|_| !is_unjudged) {
+        for Comment { finding, notes } in self.commentary.on(event).into_iter().filter(|_| !is_unjudged) {
             let policy = &self.program.policies()[finding.policy];
-            let notes = self.notes(&finding, event);
             if !notes.is_empty() {
                 let _ = writeln!(
                     text,
@@ -131,86 +85,15 @@ impl<'p> Story<'p> {
         text
     }
 
-    fn field(&self, event: &Event, place: usize) -> Option<&'p str> {
-        Some(&self.program.apis().get(event.api?).fields(event.side).get(place)?.name)
-    }
-
     fn written(&self, event: &Event) -> String {
-        let is_news = |(place, value): &(usize, Content)| {
-            *value != Content::Absent && !(event.side == Side::Ret && *place == Api::OK && event.ok)
-        };
-        let values = (0..event.values.len())
-            .map(|place| (place, event.content(place)))
-            .filter(is_news)
-            .filter_map(|(place, value)| {
-                let is_built_in = event.side == Side::Ret && place <= Api::OK;
-                let value = if is_built_in { shown(&value).replace('"', "") } else { shown(&value) };
-                Some(format!("{} = {value}", self.field(event, place)?))
-            });
-        let values = values.collect::<Vec<_>>().join(", ");
+        let fields = self.commentary.fields(event);
+        let fields = Vec::from_iter(fields.iter().map(|field| format!("{} = {}", field.name, field.value)));
         let name = self.program.apis().name_of(event.api);
-        if values.is_empty() {
+        if fields.is_empty() {
             format!("{} {name}", event.side)
         } else {
-            format!("{} {name}({values})", event.side)
+            format!("{} {name}({})", event.side, fields.join(", "))
         }
-    }
-
-    fn notes(&mut self, finding: &Finding, event: &Event) -> Vec<String> {
-        let mut scopes = self.scopes.remove(&finding.policy).filter(|_| !finding.starts).unwrap_or_default();
-        let mut words: Vec<String> = finding.starts.then(|| "starts".to_owned()).into_iter().collect();
-        let value = |field: usize| shown(&event.content(field));
-        for note in &finding.notes {
-            words.extend(match *note {
-                Note::Closed => scopes.pop().map(|(name, _)| format!("closes {name}")),
-                Note::Opened { ref name, fresh } => {
-                    scopes.push((name.clone(), None));
-                    Some(format!("opens {} {name}", if fresh { "new" } else { "let" }))
-                }
-                Note::Bound { register, field } => scopes
-                    .get_mut(register)
-                    .map(|(name, held)| format!("binds {name} to {}", held.insert(value(field)))),
-                Note::Compared { register, field, negated, holds } => {
-                    scopes.get(register).map(|(name, held)| {
-                        let (field_name, sign) =
-                            (self.field(event, field).unwrap_or_default(), if negated { "!=" } else { "=" });
-                        match (holds, held) {
-                            (true, _) => format!("{field_name} {sign} {name} holds"),
-                            (false, Some(held)) => format!(
-                                "{field_name} {sign} {name} fails: {field_name} is {} and {name} is {held}",
-                                value(field)
-                            ),
-                            (false, None) => {
-                                format!("{name} cannot take {field_name}, which is {}", value(field))
-                            }
-                        }
-                    })
-                }
-                Note::OpenedSet { ref name } => {
-                    scopes.push((name.clone(), Some(counted(0, "value"))));
-                    Some(format!("opens set {name}"))
-                }
-                Note::Added { register, field, size } => scopes.get_mut(register).map(|(name, held)| {
-                    let field_name = self.field(event, field).unwrap_or_default();
-                    format!("{field_name} into {name} leaves {}", held.insert(counted(size, "value")))
-                }),
-                Note::Checked { ref condition, holds: true, .. } => {
-                    Some(format!("{} holds", printable(condition)))
-                }
-                Note::Checked { ref condition, field, register, .. } => {
-                    let field_name = self.field(event, field).unwrap_or_default();
-                    let other = register.and_then(|register| scopes.get(register));
-                    let other =
-                        other.and_then(|(name, held)| Some(format!(" and {name} has {}", held.as_ref()?)));
-                    let (condition, other) = (printable(condition), other.unwrap_or_default());
-                    Some(format!("{condition} fails: {field_name} is {}{other}", value(field)))
-                }
-                Note::Aborted => Some("is aborted by the error".into()),
-                _ => None,
-            });
-        }
-        self.scopes.insert(finding.policy, scopes);
-        words
     }
 
     fn violation(&self, policy: &Policy, fault: &Fault, came: &str) -> Vec<String> {

@@ -79,6 +79,9 @@ impl Service {
         let body: Value = serde_json::from_slice(&body).unwrap_or_default();
         let user = head.headers.get("x-user").and_then(|user| user.to_str().ok()).unwrap_or("nobody");
         let reply = match (self.name, head.uri.path()) {
+            ("shop", "/orders") if !head.headers.contains_key("x-user") => {
+                json!({"offers": self.call(&head.headers, "Offers".into(), "http://ads/offers", None).await})
+            }
             ("shop", "/orders") => {
                 self.orders(&head.headers, user, head.uri.query().unwrap_or_default()).await
             }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use anyhow::Context;
-use http::{HeaderMap, HeaderName, StatusCode};
+use http::{HeaderMap, StatusCode};
 use policy_lang::Reason;
 use policy_lang::text::printable;
 use serde_json::{Value, json};
@@ -14,6 +14,13 @@ use crate::output::{BAD, FAINT, GOOD, NOTICE, Output, Palette, STRONG, counted};
 
 const CARD: &str = "4111-1111";
 const LOG_WAIT: Duration = Duration::from_secs(5);
+
+/// Who sends the ordinary requests. The shop's own policies refuse those without a user.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Visitors {
+    LoggedIn,
+    SomeAnonymous,
+}
 
 struct Scene {
     title: &'static str,
@@ -49,11 +56,14 @@ fn text(value: &Value) -> String {
 impl Demo {
     async fn ask(
         &self,
-        user: &str,
+        user: Option<&str>,
         path: &str,
         body: Option<&Value>,
     ) -> anyhow::Result<(StatusCode, String)> {
-        let headers = HeaderMap::from_iter([(HeaderName::from_static("x-user"), user.parse()?)]);
+        let mut headers = HeaderMap::new();
+        if let Some(user) = user {
+            headers.insert("x-user", user.parse()?);
+        }
         let (status, body) = send(self.shop().ingress, path, headers, body).await?;
         Ok((status, printable(String::from_utf8_lossy(&body).trim())))
     }
@@ -100,7 +110,7 @@ impl Demo {
 
     async fn play(&self, scene: &Scene, out: &mut Output) -> anyhow::Result<()> {
         let (palette, before) = (out.palette, self.violations_counted().await?);
-        let (status, body) = self.ask("ann", scene.path, scene.body.as_ref()).await?;
+        let (status, body) = self.ask(Some("ann"), scene.path, scene.body.as_ref()).await?;
         let logged =
             (before..self.violations_counted().await?).map(|_| self.violations.recv_timeout(LOG_WAIT));
         let mut logged: Vec<Value> =
@@ -149,19 +159,22 @@ impl Demo {
         Ok(())
     }
 
-    pub async fn traffic(&self, count: u32, out: &mut Output) -> anyhow::Result<()> {
+    /// Sends requests that set off no bug, and tells how many were served.
+    pub async fn send_ordinary(&self, count: u32, visitors: Visitors) -> anyhow::Result<usize> {
         let mut served = 0;
         for number in 0..count {
             let card = (number % 2 == 1).then(|| json!({"card": format!("4111-{number:06}")}));
-            let (status, _) = self
-                .ask(
-                    &format!("user{}", number % 17),
-                    if card.is_some() { "/cards" } else { "/orders" },
-                    card.as_ref(),
-                )
-                .await?;
+            let is_anonymous = visitors == Visitors::SomeAnonymous && number % 20 == 10;
+            let user = (!is_anonymous).then(|| format!("user{}", number % 17));
+            let path = if card.is_some() { "/cards" } else { "/orders" };
+            let (status, _) = self.ask(user.as_deref(), path, card.as_ref()).await?;
             served += usize::from(status.is_success());
         }
+        Ok(served)
+    }
+
+    pub async fn traffic(&self, count: u32, visitors: Visitors, out: &mut Output) -> anyhow::Result<()> {
+        let served = self.send_ordinary(count, visitors).await?;
         let violations = counted(self.violations_counted().await?, "violation");
         out.line(format_args!("Sent {}: {served} served, {violations}.", counted(count as usize, "request")));
         self.show_metrics(out).await

@@ -11,16 +11,16 @@ use std::path::{Component, Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, ensure};
 use policy_lang::{Judge, Program, Source};
-use sidecar::load::{self, Disk, shown};
+use sidecar::load::{self, Disk};
 
 use self::draft::Draft;
 pub use self::draft::comment;
 use self::plan::Plan;
 use crate::output::{Output, counted, note};
 use crate::traces::{self, CutRequests};
-use crate::traffic::{Standing, Traffic};
+use crate::traffic::{self, Standing, Traffic};
 
 const DRAFT: &str = "discovered.snom";
 
@@ -39,11 +39,7 @@ pub struct Args {
 
 pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     let (program, recordings) = (super::compile(&args.policy)?, traces::Rereadable::new(&args.traces)?);
-    let schemas = args.proto.iter().map(|path| {
-        prost_reflect::DescriptorPool::decode(&std::fs::read(path)?[..])
-            .map_err(|cause| anyhow!("--proto: cannot read {}: {cause}", shown(path)))
-    });
-    let traffic = Traffic::read(&recordings.paths, &program, &schemas.collect::<Result<Vec<_>, _>>()?)?;
+    let traffic = Traffic::read(&recordings.paths, &program, &traffic::load_schemas(&args.proto)?)?;
     ensure!(traffic.trees > 0, "there is no whole trace: {}", why_none(&traffic));
     ensure!(
         traffic.apis.iter().any(|api| api.is_declared || api.new_route.is_some()),

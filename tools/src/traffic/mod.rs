@@ -14,8 +14,10 @@ mod trees;
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
+use anyhow::anyhow;
 use policy_lang::{ApiId, Program};
 use prost_reflect::DescriptorPool;
+use sidecar::load::{Disk, shown};
 
 pub use self::context::LostContext;
 pub use self::fields::{Blank, Encoding, FieldSummary, Place, Standing};
@@ -39,6 +41,15 @@ pub fn left_out(gaps: usize) -> String {
     format!(
         "left out {traces} with a gap: a request was still open at the end, or a sidecar's file is missing"
     )
+}
+
+/// Reads the files of `--proto`.
+pub fn load_schemas(paths: &[PathBuf]) -> anyhow::Result<Vec<DescriptorPool>> {
+    let load = |path: &PathBuf| {
+        policy_lang::load_schema(&Disk, path)
+            .map_err(|cause| anyhow!("--proto: cannot read {}: {cause}", shown(path)))
+    };
+    paths.iter().map(load).collect()
 }
 
 pub struct Traffic {
@@ -73,7 +84,6 @@ pub struct ApiSummary {
     pub is_background: bool,
 }
 
-#[allow(dead_code)]
 pub struct Edge {
     /// `None` is a client, or a service that lost the context.
     pub caller: Option<usize>,
