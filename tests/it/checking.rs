@@ -1,6 +1,7 @@
 //! `safenom check` and `safenom test` as CI runs them, and tests on HTTP messages.
 
-use crate::support::process::{Folder, repository};
+use crate::support::http::{Message, Server, ask};
+use crate::support::process::{Folder, Sidecar, repository};
 
 const SHOP: &str = r#"issuer Login = jwks "https://login.example/keys" { iss "login" aud "shop" }
 api Orders = GET "/users/{id}/orders" on "shop" { call user = claim "sub" by Login }
@@ -45,6 +46,7 @@ fn a_test_on_messages_goes_through_routes_and_sources() {
             1,
             "on line 17, the request is undeclared, and not Rows",
         ),
+        ("passes", rows("ann").replace("/query", "/querry"), 1, r#"not Rows, which is POST "/query""#),
         (
             "passes",
             r#"call _ = POST "/audit" ret _ = 200"#.into(),
@@ -154,4 +156,17 @@ fn the_manual_has_every_warning() {
     for warning in policy_lang::Warning::ALL {
         assert!(manual.contains(&format!("`{}`", warning.code())), "{} is not in the manual", warning.code());
     }
+}
+
+#[test]
+fn a_sidecar_refuses_a_banned_call() {
+    let policy = r#"api Export = GET "/export" { call format = query "format" }
+        policy only_csv when call Export(format != "csv") { never }"#;
+    let service = Server::echo();
+    let sidecar = Sidecar::start(policy, service.address, "");
+    let status = |target: &str| ask(sidecar.ingress, &Message::request(&format!("GET {target}"))).status();
+    assert_eq!(
+        ["/export?format=csv", "/export?format=sql", "/export", "/other"].map(status),
+        [200, 403, 403, 200]
+    );
 }

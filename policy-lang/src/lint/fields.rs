@@ -9,6 +9,9 @@ use crate::source::Span;
 use crate::syntax::ast::{self, Operator, Term, Word};
 use crate::text::quoted;
 
+/// Conditions that one fix rewrites. The compiler then points to the others.
+const MAX_REWRITTEN: usize = 64;
+
 /// A word of a source with the string after it, such as `json "a.b"` or `split " "`.
 struct Phrase<'t> {
     /// Whether `each`, `keys` or `stream` comes before it.
@@ -104,8 +107,9 @@ fn quantifiers(files: &Files, api: &ast::Api, field: &ast::Field) -> Vec<(Span, 
         .flat_map(events_of)
         .filter(|event| event.side == field.side && event.api.text == api.name.text);
     let mut edits = Vec::new();
-    for comparison in events.flat_map(ast::Event::comparisons).filter(|one| one.field.text == field.name.text)
-    {
+    let comparisons =
+        events.flat_map(ast::Event::comparisons).filter(|one| one.field.text == field.name.text);
+    for comparison in comparisons.take(MAX_REWRITTEN) {
         // `no f = x` holds for an absent list, as `f != x` did for an absent field.
         let (quantifier, operator) = match comparison.operator {
             Operator::Into => continue,

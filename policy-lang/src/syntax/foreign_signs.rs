@@ -33,6 +33,7 @@ impl Ahead<'_> {
     pub fn mistake(&self) -> Option<Problem> {
         match self.rest.chars().next()? {
             first if first.is_ascii_alphabetic() => self.joined_words(),
+            '1'..='5' => self.class_of_statuses(),
             first if first.is_ascii_punctuation() => self.sign().or_else(|| self.unquoted()),
             _ => None,
         }
@@ -102,6 +103,15 @@ impl Ahead<'_> {
         (!name.is_empty()).then(|| Problem::error(span, "nothing goes before a name").write(span, name))
     }
 
+    /// `2xx`, which quotes would only turn into text.
+    fn class_of_statuses(&self) -> Option<Problem> {
+        let (digit, rest) = self.rest.split_at_checked(1)?;
+        let from =
+            digit.parse::<u16>().ok().filter(|_| rest.starts_with("xx") || rest.starts_with("XX"))? * 100;
+        let help = format!("write `status >= {from}, status < {}`, or use `ok`", from + 100);
+        Some(Problem::error(self.span(3), "this is not a number").help(help))
+    }
+
     /// `own-rows` and `Orders.user`.
     fn joined_words(&self) -> Option<Problem> {
         let (first, tail) = self.rest.split_at(self.len_while(is_in_word));
@@ -129,6 +139,9 @@ impl Ahead<'_> {
         }
         let last = whole.rsplit('.').next().unwrap_or(whole);
         Some(match event_around(self.before) {
+            Some(_) if self.rest[whole.len()..].starts_with('(') => {
+                Problem::error(span, "there are no functions").help(NO_PATTERNS)
+            }
             Some(_) if is_operand => Problem::error(span, "a condition cannot reach into another event")
                 .help(format!(
                     "carry the value in a name: `let x {{ call {first}({last} = x) … }}`, and write `x` here"

@@ -156,7 +156,7 @@ impl<'a> Unexpected<'a> {
                 _ => None,
             };
         }
-        let is_in_api = self.expects("NAME") || !self.expects("any") && self.word(1) == "=";
+        let is_in_api = self.expects("NAME") || (!self.expects("any") && self.word(1) == "=");
         let names_api = matches!(self.token(1), Some(Token::Name(_) | Token::NameOpen(_)));
         let word_span =
             Span::new(self.span.file(), self.span.range().start, self.span.range().start + word.len());
@@ -164,6 +164,7 @@ impl<'a> Unexpected<'a> {
             ("return" | "returns" | "response" | "reply" | "ret" | "res" | "resp", _) if names_api => {
                 self.plain().write(word_span, "ret")
             }
+            ("return", _) => self.plain().help("write `ret` and the name of the API"),
             ("calls" | "request" | "req" | "call" | "invoke", _) if names_api => self.plain().write(word_span, "call"),
 
             (_, Token::Name(_) | Token::Sign("=")) if is_in_api => {
@@ -206,6 +207,13 @@ impl<'a> Unexpected<'a> {
                 self.plain().help(routes)
             }
             ("|" | ",", _) if self.expects("STRING") && self.word(-2) == "=" => self.plain().help(routes),
+            ("call" | "ret", _) if self.expects("|") && self.expects("api") => {
+                self.plain().help("the fields of an API go between `{` and `}`")
+            }
+            ("}", _) if self.expects("api") && !self.expects("NAME") => self
+                .error("this `}` closes nothing")
+                .help("remove it")
+                .fix("remove it", [(self.span, String::new())]),
             ("fails" | "fail" | "denies" | "denied" | "violate", _)
                 if self.expects("violates") && !self.expects("NAME") =>
             {

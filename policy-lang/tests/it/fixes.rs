@@ -232,6 +232,7 @@ fn conditions_of_a_call() {
         error: filter.owner = user  =>  help declare `owner = json "filter.owner"`
         error: id like "a%"  =>  help `match "…"`
         error: id =~ "a"  =>  help `match "…"`
+        error: id.startsWith("a")  =>  help `match "…"`
         error: has(id)  =>  help `f = any`
         error: every ids = user  =>  all ids = user
         error: ids = user  =>  all ids = user
@@ -259,6 +260,7 @@ fn statuses() {
         wrong-status: status = "Not Found"  =>  status = 404
         wrong-status: status in [200, "4xx"]  =>  help `ok = true`
         wrong-status: status = "success"  =>  ok = true
+        error: status = 2xx  =>  help `status >= 200, status < 300`
         fine: status in [200, "204"], status < 400
         "#,
     );
@@ -348,6 +350,8 @@ fn items() {
         error: polcy p { call A ret A }  =>  policy p { call A ret A }
         error: policy p { call A ret A  =>  policy p { call A ret A }
         error: policy p { never }  =>  help when call
+        error: policy p { call A ret A }}  =>  policy p { call A ret A }
+        error: api C = GET "/c" call v = body  =>  help between `{` and `}`
         error: // note  =>  # note
         error: policy p { call A ret A } test "t" violates p with not_eqal { }  =>  policy p { call A ret A } test "t" violates p with not_equal { }
         fine: api with = GET "/w" { call never = json "a" } policy never { call with(never = any) ret with }
