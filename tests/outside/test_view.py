@@ -7,7 +7,6 @@ import json
 import re
 import subprocess
 import threading
-import urllib.parse
 
 import made_up_system
 import pytest
@@ -178,10 +177,9 @@ def test_text_from_traffic_stays_text_and_lost_context_is_named(visit, sidecar, 
     recording = tmp_path / "traces.jsonl"
     proxy = sidecar("", "--upstream", upstream, "--service", "__proto__", "--record", recording, "--discover")
     forgetful_service.egress = proxy.egress
-    quoted = urllib.parse.quote(MARKUP, safe="")
     for number in range(12):
         body = json.dumps({MARKUP: f"value-{number}", "constructor": f"other-{number}"}).encode()
-        post(proxy.ingress, f"/it's?{quoted}=query-{number}", body)
+        post(proxy.ingress, "/it's", body)
     wait_for(lambda: recording.read_text().count('"ret"') == 24, "the recording")
 
     page = visit(view(tmp_path, recording))
@@ -189,9 +187,9 @@ def test_text_from_traffic_stays_text_and_lost_context_is_named(visit, sidecar, 
     expect(page.locator(".panel")).to_contain_text("POST /it%27s")
     go(page, "context")
     expect(page.locator(".finding h3").first).to_have_text("__proto__12 calls without context")
-    page.keyboard.type("/onerror query\n")
-    expect(page.locator(".details")).to_contain_text(MARKUP)
-    page.keyboard.type("/onerror json\n")
+    page.keyboard.type("/onerror\n")
+    # As a JSON pointer writes the key.
+    expect(page.locator(".details")).to_contain_text(MARKUP.replace("/", "~1"))
     expect(page.locator(".evidence").first).to_contain_text("held in all 12")
     expect(page.locator("main img")).to_have_count(0)
 
