@@ -200,11 +200,14 @@ impl FieldSummary {
     fn of_pointer(word: &str, pointer: &str) -> Option<FieldSummary> {
         let steps: Vec<String> =
             pointer.split('/').skip(1).map(|it| it.replace("~1", "/").replace("~0", "~")).collect();
-        let is_dotted = steps.iter().all(|step| !step.is_empty() && !step.contains(['.', '/']));
+        let is_word =
+            |word: &str| !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "_-:".contains(c));
+        let is_dotted = steps.iter().all(|step| step == "*" || is_word(step));
         let argument = match (word, &steps[..]) {
             _ if is_dotted => steps.join("."),
             ("json", _) => pointer.to_owned(),
-            (_, [whole]) if !whole.starts_with('/') && !whole.split('.').any(str::is_empty) => whole.clone(),
+            // A claim that is named by a URL.
+            (_, [whole]) if whole.replace("://", "/").split(['.', '/']).all(is_word) => whole.clone(),
             _ => return None,
         };
         let place = if word == "claim" { Place::Claim } else { Place::Body };
