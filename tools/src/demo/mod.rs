@@ -136,7 +136,9 @@ impl Demo {
         let visitors = if args.discover { Visitors::SomeAnonymous } else { Visitors::LoggedIn };
         match args.traffic {
             Some(count) => self.traffic(count, visitors, out).await?,
-            None => self.tour(args.uses_own_policies().then_some(POLICIES), out).await?,
+            None => {
+                self.tour(args.uses_own_policies().then_some(POLICIES), recording.program.apis(), out).await?
+            }
         }
         // Three requests are too few to tell a flow from chance. A user's own recording gets no others.
         if args.uses_own_policies() && args.traffic.is_none() && args.record.is_none() {

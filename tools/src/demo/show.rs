@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use anyhow::Context;
 use http::{HeaderMap, StatusCode};
-use policy_lang::Reason;
 use policy_lang::text::printable;
+use policy_lang::{Apis, Reason};
 use serde_json::{Value, json};
 
 use super::Demo;
@@ -85,7 +85,7 @@ impl Demo {
         Ok(lines.iter().filter_map(|line| line.rsplit(' ').next()?.parse::<usize>().ok()).sum())
     }
 
-    pub async fn tour(&self, policies: Option<&str>, out: &mut Output) -> anyhow::Result<()> {
+    pub async fn tour(&self, policies: Option<&str>, apis: &Apis, out: &mut Output) -> anyhow::Result<()> {
         let palette = out.palette;
         out.line(
             "A shop, a database, an ads service and a vault run on this machine, each behind a sidecar.",
@@ -103,12 +103,12 @@ impl Demo {
         }
         for (scene, number) in scenes().iter().zip(1..) {
             out.line(palette.paint(STRONG, format_args!("{number}. {}\n", scene.title)));
-            self.play(scene, out).await?;
+            self.play(scene, apis, out).await?;
         }
         self.show_metrics(out).await
     }
 
-    async fn play(&self, scene: &Scene, out: &mut Output) -> anyhow::Result<()> {
+    async fn play(&self, scene: &Scene, apis: &Apis, out: &mut Output) -> anyhow::Result<()> {
         let (palette, before) = (out.palette, self.violations_counted().await?);
         let (status, body) = self.ask(Some("ann"), scene.path, scene.body.as_ref()).await?;
         let logged =
@@ -122,8 +122,9 @@ impl Demo {
         } else {
             "Orders(user = \"ann\")".into()
         };
-        out.line(format_args!("   call {root}"));
+        out.line(format_args!("   call {}", as_declared(&root, apis)));
         for (place, (event, reply)) in notes.calls.iter().enumerate() {
+            let event = &as_declared(event, apis);
             let (branch, stem) =
                 if place + 1 == notes.calls.len() { ("└─", "  ") } else { ("├─", "│ ") };
             let own: Vec<Value> =
@@ -204,6 +205,23 @@ impl Demo {
             tokio::time::sleep(Duration::from_millis(100)).await;
         }
     }
+}
+
+/// `event` with the name that the user's files give its API, which is the one in the sidecars' logs.
+fn as_declared(event: &str, apis: &Apis) -> String {
+    const ROUTES: [(&str, &str, &str, &str); 6] = [
+        ("Orders", "GET", "shop", "/orders"),
+        ("SaveCard", "POST", "shop", "/cards"),
+        ("ReadRows", "POST", "db", "/read"),
+        ("WriteRow", "POST", "db", "/write"),
+        ("Offers", "GET", "ads", "/offers"),
+        ("Seal", "POST", "vault", "/seal"),
+    ];
+    let renamed = ROUTES.iter().find_map(|&(own, method, host, path)| {
+        let fields = event.strip_prefix(own)?;
+        Some(format!("{}{fields}", apis[apis.recognise(method, &[host], path)?.api].name()))
+    });
+    renamed.unwrap_or_else(|| event.into())
 }
 
 fn outcome(reply: Option<&Reply>, violations: &[Value], palette: Palette) -> String {

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::plan::{Form, IfLacking, Plan, Planned, can_be_empty};
 use crate::output::counted;
-use crate::traffic::names::{plural, unused};
+use crate::traffic::names::unused;
 use crate::traffic::{Blank, Flow, FlowKind, Place, Standing, Traffic};
 
 const WIDTH: usize = 110;
@@ -204,7 +204,10 @@ impl<'d> Draft<'d> {
 
     fn policy(&self, Planned { name, entry, source, form, flows }: &Planned) -> String {
         let (api, from) = (&self.traffic.apis[*entry], &self.traffic.fields[*source]);
-        let value = if *form == Form::Set { plural(&from.name) } else { from.name.clone() };
+        let value = match form {
+            Form::Set if !from.is_list => format!("{}_values", from.name),
+            _ => from.name.clone(),
+        };
         let value = unused(&value, &mut BTreeSet::new());
         let takes = self.event(
             *source,

@@ -70,6 +70,13 @@ impl<'t> Plan<'t> {
                     .push(flow),
             }
         }
+        for flows in groups.values_mut() {
+            // Each call before its return, and the entry point's own reply last.
+            flows.sort_by_key(|flow| {
+                let to = &traffic.fields[flow.to];
+                (to.api == flow.entry, to.api, to.side)
+            });
+        }
         let mut groups = Vec::from_iter(groups);
         groups.sort_by_key(|((entry, source, ..), flows)| {
             let only_in_replies = flows.iter().all(|flow| traffic.fields[flow.to].side == Side::Ret);

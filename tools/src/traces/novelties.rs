@@ -147,7 +147,7 @@ impl Writer {
         };
         let constants = constants_of(program, field).filter(|constant| !knows(constant)).cloned();
         let constants: Arc<[String]> = BTreeSet::from_iter(constants).into_iter().collect();
-        (!is_known || !constants.is_empty()).then(|| NewField { place, is_declared: is_known, constants })
+        (!is_known || !constants.is_empty()).then_some(NewField { place, is_declared: is_known, constants })
     }
 }
 
