@@ -18,6 +18,7 @@ mod conditional;
 mod context;
 mod destination;
 mod discovery;
+mod entry;
 mod grpc;
 mod held;
 mod judged;

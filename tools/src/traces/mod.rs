@@ -133,7 +133,7 @@ impl Trace<'_> {
             None if apis.iter().len() == 0 => (line.event_as_observed(apis, None)?, line.observed_by_name()?),
             None => (line.event(apis)?, None),
         };
-        let (event, novelty, suspect) = match self.novelties.doubt(&line, &event) {
+        let (event, novelty, suspect) = match self.novelties.doubt(&line, &event, observed.as_ref()) {
             None => (event, None, None),
             Some(Doubt { event, cause, is_certain: true }) => (event, Some(cause), None),
             Some(doubt) => (event, Some(doubt.cause), Some(Box::new(doubt.event))),

@@ -9,10 +9,12 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use policy_lang::text::quoted;
 use policy_lang::{Api, ApiId, Content, Event, Program, Refinement, Scalar, Side};
+use sidecar::extract::observed::is_trivial;
 use sidecar::extract::recorded::is_digest;
 use sidecar::extract::vocabulary::{Term, Vocabulary};
 
 use super::line::Line;
+use super::observed::Observed;
 
 /// Sidecars with different policies, in one reading. Of any further ones, nothing is taken to be known.
 const MAX_VOCABULARIES: usize = 1000;
@@ -163,7 +165,7 @@ fn constants_of(
 
 impl Novelties<'_> {
     /// `event` is what `line` says.
-    pub fn doubt(&self, line: &Line, event: &Event) -> Option<Doubt> {
+    pub fn doubt(&self, line: &Line, event: &Event, observed: Option<&Observed>) -> Option<Doubt> {
         if line.span.is_none() || line.vocabulary.as_ref() == Some(&self.own_id) {
             return None;
         }
@@ -186,8 +188,13 @@ impl Novelties<'_> {
                 let stands_in = |word: &Refinement| matches!(word, Refinement::Unreadable(own) if own.text() == constant.as_bytes());
                 constant.is_empty() || field.refinements.iter().any(stands_in)
             };
+            // It also marks the trivial values, so an unmarked one is no such constant.
+            let may_be_trivial = observed.is_none_or(|observed| observed.may_be_trivial(content));
+            let may_be_hidden = |constant: &&String| {
+                !is_put_in(constant) && (may_be_trivial || !is_trivial(constant.as_bytes()))
+            };
             let constants = match is_observed {
-                true => lacking.constants.iter().filter(|constant| !is_put_in(constant)).cloned().collect(),
+                true => lacking.constants.iter().filter(may_be_hidden).cloned().collect(),
                 false => lacking.constants.clone(),
             };
             if !constants.is_empty() && content.scalars().any(|value| is_digest(value.text())) {

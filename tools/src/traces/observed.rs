@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use foldhash::HashSet;
 use policy_lang::{
     Apis, Content, Field, FieldSource, ProtoPath, Recognised, Recorded, Refinement, Scalar, Selection,
     path_segments,
@@ -147,6 +148,15 @@ impl Observed {
             Some(host) => apis.recognise(method, &[host], path),
             None => apis.recognise(method, &[], path).or_else(|| apis.recognise_on_any_host(method, path)),
         }
+    }
+
+    /// `false` if the sidecar has seen each value of `content`, and found none trivial. `0.0` spells a number that is.
+    pub fn may_be_trivial(&self, content: &Content) -> bool {
+        let seen = self.seen.values().flat_map(|values| values.elements.iter().flatten());
+        let telling = seen.filter(|marked| !marked.trivial && marked.spells.is_none());
+        let telling: HashSet<&[u8]> =
+            telling.filter_map(|marked| Some(marked.value.as_ref()?.as_bytes())).collect();
+        content.scalars().any(|value| !telling.contains(value.text()))
     }
 
     /// What a sidecar would have recorded for `field`, as far as that can be known.
