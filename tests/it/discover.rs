@@ -88,6 +88,7 @@ fn discovered_policies_block_swaps_and_leave_all_else_to_the_service() {
         (usual_search(100), 200),
         (search("", json!({"term": "tea"})), 200),
         (search("?locale=", json!({"term": "tea"})), 200),
+        (search("?locale=de&locale=fr", json!({"term": "tea"})), 200),
         (search("", json!({})), 400),
         (search("", "{\"term\": "), 400),
         (faulty("swap"), 403),
@@ -164,7 +165,7 @@ fn traces_that_all_failed_are_said_to_show_no_good_run() {
     let folder = record(BAGGAGE, "--discover", (0..5).map(|n| page(n).with("x-fault", "down")));
     for command in ["discover", "learn --policy p.snom"] {
         let said = succeeded(folder.safenom(&format!("{command} traces"))).err;
-        assert!(said.contains("warning: saw no good run of ") && said.contains("all 5 traces"), "{said}");
+        assert!(said.contains("warning: saw no good run of ") && said.contains("in 5 traces"), "{said}");
     }
 }
 
@@ -195,6 +196,33 @@ fn learned_policies_allow_for_absence_retries_and_optional_parameters() {
         "{}",
         learned.out
     );
+}
+
+#[test]
+fn learn_takes_a_default_for_absence_and_warns_of_what_nearly_agrees() {
+    let odd = [page(30).with("x-fault", "swap"), search("", json!({"term": "tea"}))];
+    let folder = record(BAGGAGE, "--discover", usual_traffic().chain(odd));
+    let apis = APIS
+        .replace(r#"query "locale""#, r#"query "locale" default "" call other = query "other" default "" "#);
+    folder.write("p.snom", &apis);
+    let learned = succeeded(folder.safenom("learn --policy p.snom traces"));
+    assert!(
+        learned.out.contains(r#"when call Search(locale != "")"#) && !learned.out.contains("other"),
+        "{}",
+        learned.out
+    );
+    assert!(learned.err.contains("agree in 30 traces and differ in 1"), "{}", learned.err);
+    let requests = [search("?other=1", json!({"term": "tea"})), usual_search(50)];
+    assert_eq!(statuses_under(&folder, &format!("{apis}{}", learned.out), &requests), [200, 200]);
+}
+
+#[test]
+fn a_value_that_usually_meets_a_fixed_one_is_no_flow() {
+    let asking = (0..20).map(|n| {
+        search("", json!({"term": "tea"})).with("x-country", if n == 7 { "CH" } else { "web-shop" })
+    });
+    let found = succeeded(record(BAGGAGE, "--discover", asking).safenom("discover traces"));
+    assert!(!found.out.contains("suspect") && !found.err.contains("look:"), "{found:?}");
 }
 
 #[test]
@@ -266,6 +294,11 @@ fn paths_are_folded_into_routes_with_good_names() {
         ("GET /account/profile", &[]),
         ("GET /account/billing", &[]),
         ("GET /static/js/app.js", &[]),
+        ("GET /files/a.txt", &[]),
+        ("GET /files/docs/b.txt", &[]),
+        ("GET /files/docs/x/c.pdf", &[]),
+        ("GET /v1/status", &[]),
+        ("GET /v2/status", &[]),
         ("GET /", &[]),
     ];
     let folder = Folder::with_policy("");
@@ -285,8 +318,11 @@ fn paths_are_folded_into_routes_with_good_names() {
         r#"Me = GET "/api/v2/users/me""#,
         r#"GetUser = GET "/api/v2/users/{id}""#,
         r#"DeleteOrder = DELETE "/api/v2/users/{user_id}/orders/{id}""#,
+        r#"Files = GET "/files/{*rest}""#,
         r#"Static = GET "/static/{*rest}""#,
         r#"GetTeam = GET "/teams/{id}""#,
+        r#"StatusV1 = GET "/v1/status""#,
+        r#"StatusV2 = GET "/v2/status""#,
     ];
     assert_eq!(declared, expected);
 }

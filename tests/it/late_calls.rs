@@ -256,10 +256,9 @@ fn a_service_may_time_out_and_go_on_at_once() {
         for _ in 0..40 {
             let (client, pending) = rig.begin(&front("ann"));
             let (mut caller, at_db) = rig.begin_call(&pending.call("GET http://db/pay"));
-            let caller = half_closes.then(move || {
-                caller.shut_write();
-                caller
-            });
+            // Closing alone sends nothing while another test's new process still has a copy of the socket.
+            caller.shut_write();
+            let caller = half_closes.then_some(caller);
             if pattern == fallback {
                 let mut next = Connection::to(rig.sidecar.egress);
                 next.send(&pending.call("GET http://second/fallback"));

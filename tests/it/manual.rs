@@ -35,7 +35,7 @@ fn the_tutorial_works_as_written() {
             checked += 1;
         }
     }
-    assert_eq!(checked, 9);
+    assert_eq!(checked, 10);
 }
 
 #[test]

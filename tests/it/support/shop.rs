@@ -119,7 +119,7 @@ impl Front {
             let (before, mut attempt) = (self.stalled.load(SeqCst), Connection::to(egress));
             attempt.send(&read(fault));
             wait_for("the database to stall", || self.stalled.load(SeqCst) > before);
-            attempt.reset();
+            attempt.shut_write();
         }
         let rows = ask(egress, &read(fault.filter(|&fault| fault != "slow")));
         let Ok(reply) = serde_json::from_slice::<Value>(&rows.body) else { return Message::response(500) };

@@ -9,7 +9,7 @@ use serde_json::json;
 
 use super::plan::{Form, IfLacking, Plan, Planned, can_be_empty};
 use crate::output::counted;
-use crate::traffic::names::unused;
+use crate::traffic::names::{is_about_identity, unused};
 use crate::traffic::{Blank, Flow, FlowKind, Place, Standing, Traffic};
 
 const WIDTH: usize = 110;
@@ -152,10 +152,25 @@ impl<'d> Draft<'d> {
         // A malformed request gets the service's own answer. Only a call that goes on with the value is refused.
         let flows = || self.plan.policies.iter().flat_map(|policy| &policy.flows);
         let is_entry_source = flows().any(|flow| flow.from == place && flow.circumstances.starts_at_entry);
-        if is_entry_source && matches!(field.place, Place::Body | Place::Claim) {
-            text += " unreadable \"?\"";
+        match field.place {
+            Place::Body | Place::Claim | Place::Cookie | Place::Query if is_entry_source => {
+                // A parameter that is given twice is left to the service, as one that is left out is.
+                let is_optional =
+                    field.place == Place::Query && self.defaulted.contains(&place) && self.is_optional(place);
+                text += if is_optional && !is_about_identity(&field.name) {
+                    " unreadable \"\""
+                } else {
+                    " unreadable \"?\""
+                };
+            }
+            _ => {}
         }
         text
+    }
+
+    fn is_optional(&self, source: usize) -> bool {
+        let mut own = self.plan.policies.iter().filter(|policy| policy.source == source);
+        own.all(|policy| policy.form == Form::Name(IfLacking::Unchecked))
     }
 
     fn reads_as_empty(&self, field: usize) -> bool {

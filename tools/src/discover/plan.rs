@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use policy_lang::{Program, Side, limits};
 
-use crate::traffic::names::{snake_case, unused};
+use crate::traffic::names::{is_about_paging, snake_case, unused};
 use crate::traffic::{Blank, FieldSummary, Flow, FlowKind, Place, Standing, Traffic};
 
 /// Every policy on an entry point adds to the headers of its calls.
@@ -101,6 +101,11 @@ impl<'t> Plan<'t> {
             let (api, from) = (snake_case(&traffic.apis[entry].name), &traffic.fields[source]);
             let suffix = if is_broken { "_suspect" } else { "" };
             let mut name = format!("{api}_{}{suffix}", from.name);
+            if given.policies().iter().any(|policy| policy.name() == name) {
+                plan.unchecked
+                    .extend(flows.iter().map(|&flow| (flow, format!("there is a policy `{name}` already"))));
+                continue;
+            }
             if names.contains(&name) {
                 name = format!("{api}_{}_of_{}{suffix}", from.name, snake_case(&traffic.apis[from.api].name));
             }
@@ -146,7 +151,9 @@ fn obstacle(traffic: &Traffic, flow: &Flow) -> Option<String> {
         }
     }
     let seen = &flow.circumstances;
-    if from.encoding != to.encoding {
+    if seen.starts_at_entry && is_about_paging(&from.name) {
+        Some("services often limit or correct such a parameter".into())
+    } else if from.encoding != to.encoding {
         Some("it becomes a 32-bit float or bytes on the way, which changes some values".into())
     } else if seen.goes_deeper && seen.most_values > MAX_TRAVELLING {
         Some(format!("a set of {} values is too large to travel to other sidecars", seen.most_values))

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use policy_lang::{Apis, Side};
 
-use super::equalities::{Form, Member, Variable};
+use super::equalities::{Form, Member, NearMiss, Variable, presence};
 use super::shape::{Model, Node, Shape};
 use crate::output::counted;
 use crate::traffic::names::{snake_case, unused};
@@ -79,10 +79,7 @@ impl Draft<'_> {
     }
 
     fn evidence(&self, variable: &Variable) -> String {
-        let field = |member: &Member| {
-            format!("{}.{}", self.event_of(member), member.declared(&self.model, self.apis).name)
-        };
-        let fields: Vec<String> = variable.members.iter().map(field).collect();
+        let fields: Vec<String> = variable.members.iter().map(|member| self.label(member)).collect();
         let absence = if variable.form == Form::Set { ", and may be absent" } else { "" };
         format!(
             "# {}: {} agree in {}{absence}.\n",
@@ -92,6 +89,23 @@ impl Draft<'_> {
         )
     }
 
+    /// The equalities that a few traces have kept out of the policy.
+    pub fn warnings(&self) -> Vec<String> {
+        let warning = |NearMiss { members: [one, other], agreed, differed }: &NearMiss| {
+            format!(
+                "{} and {} agree in {agreed} traces and differ in {differed}, so they are not compared. \
+                 That may be a bug: `safenom discover` names the traces",
+                self.label(one),
+                self.label(other)
+            )
+        };
+        self.model.near_misses.iter().map(warning).collect()
+    }
+
+    fn label(&self, member: &Member) -> String {
+        format!("{}.{}", self.event_of(member), member.declared(&self.model, self.apis).name)
+    }
+
     fn event_of(&self, member: &Member) -> String {
         format!("{} {}", member.side, self.apis[self.model.nodes[member.node].api].name())
     }
@@ -99,9 +113,10 @@ impl Draft<'_> {
     /// The policy of a parameter, which applies only to the requests that have it.
     fn parameter(&self, name: &str, variable: &Variable) -> String {
         let (value, entry) = (&variable.name, self.apis[self.model.nodes[0].api].name());
-        let field = |member: &Member| &member.declared(&self.model, self.apis).name;
+        let field = |member: &Member| member.declared(&self.model, self.apis);
         let condition = |member: &Member| member.condition(field(member), &format!("= {value}"));
         let source = field(&variable.members[0]);
+        let (is_there, source) = (presence(source, true), &source.name);
         let (own, later): (Vec<&Member>, Vec<&Member>) =
             variable.members[1..].iter().partition(|member| member.node == 0 && member.side == Side::Call);
         let own: String = own.iter().map(|member| format!(", {}", condition(member))).collect();
@@ -117,7 +132,7 @@ impl Draft<'_> {
         let evidence = self.evidence(variable);
         format!(
             "\n# A request without `{source}` is left to the service.\n\
-             policy {name} log when call {entry}({source} = any) {{\n{evidence}let {value} {{\n{pattern}}}\n}}\n"
+             policy {name} log when call {entry}({is_there}) {{\n{evidence}let {value} {{\n{pattern}}}\n}}\n"
         )
     }
 

@@ -3,7 +3,8 @@
 use std::collections::BTreeSet;
 
 use foldhash::HashMap;
-use policy_lang::{Api, Apis, Field, FieldSource, Side};
+use policy_lang::text::quoted;
+use policy_lang::{Api, Apis, Field, FieldSource, Refinement, Scalar, Side};
 
 use super::Absence;
 use super::shape::{Model, Node};
@@ -47,6 +48,13 @@ pub struct Member {
     pub has_lacked: bool,
 }
 
+/// Two fields that nearly always agree.
+pub struct NearMiss {
+    pub members: [Member; 2],
+    pub agreed: usize,
+    pub differed: usize,
+}
+
 /// A field's one value in one pass through a scope.
 #[derive(Clone, Copy)]
 struct Cell<'t> {
@@ -65,11 +73,18 @@ struct Class<'t> {
 }
 
 /// `None` when the field has two values in one pass. Failed returns are left out. Also tells whether it is ever absent.
-fn column<'t>(node: &Node<'t>, (side, field): (Side, usize), depth: usize) -> Option<(Column<'t>, bool)> {
+fn column<'t>(
+    node: &Node<'t>,
+    (side, field): (Side, usize),
+    depth: usize,
+    apis: &Apis,
+) -> Option<(Column<'t>, bool)> {
     let (mut column, mut has_lacked) = (Column::default(), false);
+    let default = default_of(&apis[node.api].fields(side)[field]).map(Scalar::text);
     for (call, passes) in node.calls.iter().filter(|(call, _)| side == Side::Call || call.ret.ok) {
         let event = if side == Side::Call { &call.call } else { &call.ret };
-        let Some(value) = event.values.get(field).and_then(|value| value.text()) else {
+        let value = event.values.get(field).and_then(|value| value.text());
+        let Some(value) = value.filter(|&value| Some(value) != default) else {
             if event.content(field).is_unreadable() {
                 return None;
             }
@@ -85,8 +100,26 @@ fn column<'t>(node: &Node<'t>, (side, field): (Side, usize), depth: usize) -> Op
     Some((column, has_lacked))
 }
 
+fn default_of(field: &Field) -> Option<&Scalar<'static>> {
+    field
+        .refinements
+        .iter()
+        .find_map(|word| if let Refinement::Default(value) = word { Some(value) } else { None })
+}
+
+/// The condition that a message has the field, or with `is_there` false that it lacks it.
+pub fn presence(field: &Field, is_there: bool) -> String {
+    let Some(default) = default_of(field) else {
+        return format!("{} {} any", field.name, if is_there { "=" } else { "!=" });
+    };
+    let text = String::from_utf8_lossy(default.text());
+    let constant = if default.is_number() { text.into_owned() } else { quoted(&text) };
+    format!("{} {} {constant}", field.name, if is_there { "!=" } else { "=" })
+}
+
+/// The traces that `cells` are from. Two empty values are no evidence.
 fn traces<'c, 't: 'c>(cells: impl Iterator<Item = &'c Cell<'t>>) -> usize {
-    cells.map(|cell| cell.trace).collect::<BTreeSet<_>>().len()
+    cells.filter(|cell| !cell.value.is_empty()).map(|cell| cell.trace).collect::<BTreeSet<_>>().len()
 }
 
 impl Member {
@@ -95,12 +128,9 @@ impl Member {
     }
 
     /// `relation` is as in `= user`.
-    pub fn condition(&self, field: &str, relation: &str) -> String {
-        if self.has_lacked {
-            format!("{field} {relation} or {field} != any")
-        } else {
-            format!("{field} {relation}")
-        }
+    pub fn condition(&self, field: &Field, relation: &str) -> String {
+        let holds = format!("{} {relation}", field.name);
+        if self.has_lacked { format!("{holds} or {}", presence(field, false)) } else { holds }
     }
 }
 
@@ -109,7 +139,11 @@ pub fn find(model: &mut Model, apis: &Apis, absence: Absence) {
     let mut names = BTreeSet::new();
     // Scopes are numbered outside in.
     for scope in 0..model.variables.len() {
-        for class in classes(model, scope, apis, (needed, absence)) {
+        let classes = classes(model, scope, apis, (needed, absence));
+        if scope == 0 {
+            model.near_misses = near_misses(&classes);
+        }
+        for class in classes {
             let support = traces(class.column.values().filter(|cell| cell.count > 1));
             if support < needed {
                 continue;
@@ -117,10 +151,10 @@ pub fn find(model: &mut Model, apis: &Apis, absence: Absence) {
             let form = if absence == Absence::IsAllowed { form_of(&class, model, apis) } else { Form::Name };
             let name = unused(&class.members[0].declared(model, apis).name, &mut names);
             for (place, member) in class.members.iter().enumerate() {
-                let field = &member.declared(model, apis).name;
+                let field = member.declared(model, apis);
                 let text = match form {
-                    Form::Name => format!("{field} = {name}"),
-                    Form::Set if place == 0 => format!("{field} into {name}"),
+                    Form::Name => format!("{} = {name}", field.name),
+                    Form::Set if place == 0 => format!("{} into {name}", field.name),
                     Form::Set => member.condition(field, &format!("in {name}")),
                     Form::Parameter => continue,
                 };
@@ -135,10 +169,28 @@ pub fn find(model: &mut Model, apis: &Apis, absence: Absence) {
     }
 }
 
+/// The pairs of classes that agree in nine passes out of ten or more, and so would be one but for a few traces.
+fn near_misses(classes: &[Class]) -> Vec<NearMiss> {
+    let mut found = Vec::new();
+    for (place, one) in classes.iter().enumerate() {
+        for other in classes[place + 1..].iter().filter(|other| other.encoding == one.encoding) {
+            let shared =
+                one.column.iter().filter_map(|(pass, own)| Some((own.value, other.column.get(pass)?.value)));
+            let (agreed, differed): (Vec<_>, Vec<_>) = shared.partition(|(own, other)| own == other);
+            if !differed.is_empty() && agreed.len() >= 9 * differed.len() {
+                let members = [one.members[0], other.members[0]];
+                found.push(NearMiss { members, agreed: agreed.len(), differed: differed.len() });
+            }
+        }
+    }
+    found
+}
+
 fn form_of(class: &Class, model: &Model, apis: &Apis) -> Form {
     let first = class.members[0];
     if first.node == 0 && first.side == Side::Call {
-        let own = column(&model.nodes[0], (Side::Call, first.field), 0).map_or(0, |(column, _)| column.len());
+        let own =
+            column(&model.nodes[0], (Side::Call, first.field), 0, apis).map_or(0, |(column, _)| column.len());
         let has_had_default = own < class.column.len();
         let mut in_request =
             class.members.iter().filter(|member| member.node == 0 && member.side == Side::Call);
@@ -162,7 +214,7 @@ fn candidates<'t>(model: &Model<'t>, scope: usize, apis: &Apis, absence: Absence
         let fields = |side, from| (from..apis[node.api].fields(side).len()).map(move |field| (side, field));
         for (side, field) in fields(Side::Call, 0).chain(fields(Side::Ret, Api::OK + 1)) {
             if !taken.contains(&(place, side, field))
-                && let Some((column, has_lacked)) = column(node, (side, field), depth)
+                && let Some((column, has_lacked)) = column(node, (side, field), depth, apis)
                 && (!has_lacked || absence == Absence::IsAllowed)
             {
                 let encoding = Encoding::of(&apis[node.api].fields(side)[field]);

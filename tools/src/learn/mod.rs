@@ -84,13 +84,9 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
         if calls.iter().all(|call| !call.ret.ok) {
             warnings.push(no_good_run(api, calls.len()));
         }
-        let learned = learner.learn(calls);
-        let (text, absence) =
-            learned.with_context(|| format!("no policy for {api} compiles beside the ones given"))?;
-        if absence == Absence::RulesOut {
-            warnings.push(format!("the policy for {api} leaves out equalities that do not fit its pattern. Try `safenom discover`"));
-        }
-        policies.push(text);
+        let learned = learner.learn(calls, &mut warnings);
+        policies
+            .push(learned.with_context(|| format!("no policy for {api} compiles beside the ones given"))?);
     }
     // The file outlasts the terminal.
     let head: String = warnings.iter().map(|warning| comment(&format!("Warning: {warning}"))).collect();
@@ -124,7 +120,8 @@ fn read(paths: &[PathBuf], program: &Program) -> anyhow::Result<(Vec<Call>, Vec<
         Ok(())
     })?;
     let mut warnings: Vec<String> = losses.finish().iter().map(LostContext::warning).collect();
-    if warnings.is_empty() && roots.iter().all(|root| root.children.is_empty()) {
+    let has_good_run = roots.iter().any(|root| root.ret.ok);
+    if warnings.is_empty() && has_good_run && roots.iter().all(|root| root.children.is_empty()) {
         warnings.push(NO_INNER_CALL.into());
     }
     if gaps > 0 {
@@ -144,15 +141,20 @@ struct Learner<'p> {
 
 impl Learner<'_> {
     /// The most detailed draft that accepts all of `calls`.
-    fn learn(&mut self, calls: &[&Call]) -> Option<(String, Absence)> {
+    fn learn(&mut self, calls: &[&Call], warnings: &mut Vec<String>) -> Option<String> {
         let (apis, mut refused) = (self.program.apis(), BTreeSet::new());
         for (detail, absence) in ATTEMPTS {
             let mut names = self.names.clone();
-            let text = Draft { apis, model: Model::new(calls, apis, detail, absence) }
-                .write(&mut names, calls.len());
+            let draft = Draft { apis, model: Model::new(calls, apis, detail, absence) };
+            let text = draft.write(&mut names, calls.len());
             if !refused.contains(&text) && self.accepts_all(&text, calls) {
                 self.names = names;
-                return Some((text, absence));
+                warnings.extend(draft.warnings());
+                if absence == Absence::RulesOut {
+                    let api = apis[calls[0].api].name();
+                    warnings.push(format!("the policy for {api} leaves out equalities that do not fit it. Try `safenom discover`"));
+                }
+                return Some(text);
             }
             refused.insert(text);
         }

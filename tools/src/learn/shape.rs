@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 
 use policy_lang::{ApiId, Apis};
 
-use super::equalities::{self, Condition, Variable};
+use super::equalities::{self, Condition, NearMiss, Variable};
 use super::tree::Call;
 use super::{Absence, Detail};
 
@@ -46,6 +46,7 @@ pub struct Model<'t> {
     pub nodes: Vec<Node<'t>>,
     /// By scope.
     pub variables: Vec<Vec<Variable>>,
+    pub near_misses: Vec<NearMiss>,
     /// The scopes that the shape being built lies in.
     open: Vec<usize>,
     is_interleaved: bool,
@@ -96,6 +97,7 @@ impl<'t> Model<'t> {
             root: Shape::Anything,
             nodes: Vec::new(),
             variables: Vec::new(),
+            near_misses: Vec::new(),
             open: Vec::new(),
             is_interleaved: false,
             passes: 0,

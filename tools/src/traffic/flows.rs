@@ -311,7 +311,9 @@ impl Finder<'_> {
         };
         // Of two that agree in any order, the one that usually comes first counts as the source.
         let is_forwards = (times[0], flow.from) < (times[1], flow.to);
-        has_support && is_forwards && *telling >= HELD_FOR_EACH_BROKEN * flow.broken
+        // A target that never changed has only met its source's usual value.
+        let follows = flow.broken == 0 || to.varies;
+        has_support && is_forwards && follows && *telling >= HELD_FOR_EACH_BROKEN * flow.broken
     }
 
     /// For each field the best flow that always holds, and before it a better one that nearly does.

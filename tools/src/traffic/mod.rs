@@ -31,7 +31,7 @@ pub const NO_INNER_CALL: &str = "no trace has a call inside another, so nothing 
 
 pub fn no_good_run(api: &str, traces: usize) -> String {
     format!(
-        "saw no good run of {api}: it failed in all {}. Record it while it works",
+        "saw no good run of {api}: it failed each time, in {}. Record it while it works",
         counted(traces, "trace")
     )
 }
@@ -118,7 +118,7 @@ impl Traffic {
         let mut warnings: Vec<String> = self.lost.iter().map(LostContext::warning).collect();
         let entries = self.apis.iter().filter(|api| api.is_entry && api.failures == api.calls);
         warnings.extend(entries.map(|api| no_good_run(&api.name, api.calls)));
-        if self.lost.is_empty() && self.edges.iter().all(|edge| edge.caller.is_none()) {
+        if warnings.is_empty() && self.edges.iter().all(|edge| edge.caller.is_none()) {
             warnings.push(NO_INNER_CALL.into());
         }
         if self.gaps > 0 {

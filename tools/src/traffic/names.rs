@@ -19,6 +19,8 @@ const PROTOCOL_HEADERS: &str = "host connection keep-alive te trailer transfer-e
 const PROTOCOL_PREFIXES: &str = "accept content- if- sec- grpc- proxy- access-control- x-forwarded- x-envoy-";
 const TRACING: &str = "traceparent tracestate baggage traceid spanid requestid correlationid xb3 uberctx jaeger sentrytrace \
     xdatadog xcloudtracecontext xotspancontext sw8";
+const PAGING: &str =
+    "limit page offset size per_page page_size page_number max_results top skip sort order_by";
 const IDENTITY: &str =
     "user username uid auth authorization tenant account org customer email subject principal token jwt key";
 
@@ -94,6 +96,18 @@ pub fn is_about_identity(name: &str) -> bool {
     snake_case(name).split('_').any(|word| is_among(word, IDENTITY))
 }
 
+pub fn is_about_paging(name: &str) -> bool {
+    is_among(name, PAGING)
+}
+
+/// Whether the word ends as a file's name does. A script's name is a route.
+pub fn is_file(word: &str) -> bool {
+    word.rsplit_once('.').is_some_and(|(stem, extension)| {
+        let is_extension = (2..=5).contains(&extension.len()) && extension.starts_with(char::is_alphabetic);
+        is_extension && !stem.contains('@') && !is_among(extension, "json xml php asp aspx jsp do action cgi")
+    })
+}
+
 /// How many words two names in snake case share.
 pub fn likeness(one: &str, other: &str) -> usize {
     let words = |name: &str| name.split('_').map(singular).collect::<BTreeSet<_>>();
@@ -131,7 +145,7 @@ pub fn unused(wanted: &str, taken: &mut BTreeSet<String>) -> String {
 
 /// The names that a route could have, the shortest first.
 fn candidates(route: &Route) -> Vec<String> {
-    let mut words: Vec<String> = Vec::new();
+    let (mut words, mut version) = (Vec::<String>::new(), String::new());
     for (place, segment) in route.segments.iter().enumerate() {
         let Segment::Literal(word) = segment else { continue };
         if !route.is_known() {
@@ -141,7 +155,9 @@ fn candidates(route: &Route) -> Vec<String> {
         let is_version = word.starts_with('v') && is_action(word) && word != "version";
         if route.is_grpc() {
             words.push(word.rsplit('.').next().unwrap_or(word).into());
-        } else if word != "api" && !is_version {
+        } else if is_version {
+            version.clone_from(word);
+        } else if word != "api" {
             words.push(if is_of_one { singular(word) } else { word.clone() });
         }
     }
@@ -167,6 +183,7 @@ fn candidates(route: &Route) -> Vec<String> {
         format!("{verb}{owner}{noun}"),
         format!("{host}{verb}{noun}"),
         format!("{method}{owner}{noun}"),
+        format!("{verb}{noun}{}", if version.is_empty() { version } else { pascal_case(&version) }),
         format!("{host}{method}{whole}{noun}"),
     ]
 }

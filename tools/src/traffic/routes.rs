@@ -12,7 +12,7 @@ use indexmap::IndexSet;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use policy_lang::{Apis, Side, limits};
 
-use super::names::{is_action, is_folder_of_files, is_plural, looks_like_id, singular, snake_case};
+use super::names::{is_action, is_file, is_folder_of_files, is_plural, looks_like_id, singular, snake_case};
 use super::trees::{Forest, Kind, Target, Weight};
 
 /// Routes that are kept. Those that are called least go first.
@@ -204,7 +204,10 @@ impl Folder<'_> {
         } else {
             String::new()
         };
-        if depth + 1 == limits::PATH_SEGMENTS || (depth == 1 && is_folder_of_files(&parent)) {
+        if depth + 1 == limits::PATH_SEGMENTS
+            || (depth == 1 && is_folder_of_files(&parent))
+            || (depth > 0 && self.are_files(&longer, depth))
+        {
             return self.add_routes(&longer, host, &[&pattern[..], &[Segment::Rest]].concat());
         }
 
@@ -228,6 +231,15 @@ impl Folder<'_> {
             self.fold(&folded, host, pattern);
             pattern.pop();
         }
+    }
+
+    /// Whether `members` are a tree of files below `depth`.
+    fn are_files(&self, members: &[usize], depth: usize) -> bool {
+        let paths = || members.iter().map(|&member| &self.targets[member].segments);
+        let branches: BTreeSet<&String> = paths().map(|path| &path[depth]).collect();
+        members.len() >= 3
+            && branches.len() > 1
+            && paths().all(|path| path.last().is_some_and(|last| is_file(last)))
     }
 
     /// The words at `depth` that are values of a parameter.
