@@ -10,6 +10,7 @@ use crate::machine::Budget;
 use crate::machine::expression::Matches;
 use crate::machine::nfa::{Nfa, NodeId};
 use crate::policy::{Evidence, Policy};
+use crate::syntax::ast::{self, Operand, Quantifier};
 use crate::{Api, Event, Location, Program, Side};
 
 /// What the traces so far have done with each policy of a program. [`Judge::push_counting`](crate::Judge) adds to it.
@@ -30,6 +31,8 @@ pub struct PolicyCoverage {
     pub steps_never_taken: Vec<NeverTaken>,
     /// The fields that its conditions are about, and that no event had a value for, as in `call Rows.owner`.
     pub fields_never_seen: Vec<String>,
+    /// Those of them of which the policy asks only that they are absent.
+    pub fields_rightly_absent: Vec<String>,
 }
 
 #[derive(Debug)]
@@ -109,7 +112,10 @@ impl<'p> Coverage<'p> {
 
     /// `policy` is a place among the program's policies.
     pub fn of(&self, policy: usize) -> PolicyCoverage {
+        let wanted_absent = &self.program.wanted_absent[policy];
         let (counts, policy) = (&self.policies[policy], &self.program.policies()[policy]);
+        let fields_never_seen = self.fields_never_seen(policy);
+        let rightly_absent = fields_never_seen.iter().filter(|field| wanted_absent.contains(field));
         // `always { call A }` also has a step for `ret A`, which nobody wrote. A wildcard asks for nothing.
         let steps = policy.checked().steps.iter().enumerate();
         let mut written: Vec<_> = steps
@@ -126,7 +132,8 @@ impl<'p> Coverage<'p> {
                     location: policy.locate(step.span),
                 })
                 .collect(),
-            fields_never_seen: self.fields_never_seen(policy),
+            fields_rightly_absent: rightly_absent.cloned().collect(),
+            fields_never_seen,
         }
     }
 
@@ -143,4 +150,19 @@ impl<'p> Coverage<'p> {
         }
         fields
     }
+}
+
+/// The fields of which `policy` asks nothing but `f != any` or `no f = any`, as in `ret Rows.ssn`.
+pub(crate) fn wanted_absent(policy: &ast::Policy) -> Vec<String> {
+    let mut fields: HashMap<String, bool> = HashMap::default();
+    for event in crate::lint::events_of(policy) {
+        for one in event.comparisons() {
+            let is_denied = one.operator.is_negated() != (one.quantifier == Some(Quantifier::No));
+            // A ban names what it does not want.
+            let asks_absence = matches!(one.operand, Operand::Any) && is_denied != policy.is_ban;
+            let name = format!("{} {}.{}", event.side, event.api.text, one.field.text);
+            *fields.entry(name).or_insert(true) &= asks_absence;
+        }
+    }
+    fields.into_iter().filter(|(_, is_only_absence)| *is_only_absence).map(|(name, _)| name).collect()
 }

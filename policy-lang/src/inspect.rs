@@ -2,5 +2,6 @@
 //! it may change in any release.
 
 pub use crate::api::inspect::{Imports, RouteShape, SegmentShape};
+pub use crate::api::protocol::Protocol;
 pub use crate::policy::inspect::{FieldUse, Held, Keeping};
 pub use crate::syntax::inspect::token_ranges;

@@ -76,7 +76,9 @@ impl<'p> Judge<'p> {
         undecided.extend(self.give_up_on_newer_apis(event, &undecided));
         let findings = program.watching(event.api).iter().filter_map(|&place| {
             let policy = &program.policies()[place];
-            let finding = self.judge(place, policy, &event.evidence(policy)?, coverage.as_deref_mut())?;
+            let is_given_up = undecided.iter().any(|earlier| earlier.policy == place && earlier.is_unjudged);
+            let coverage = coverage.as_deref_mut().filter(|_| !is_given_up);
+            let finding = self.judge(place, policy, &event.evidence(policy)?, coverage)?;
             let is_news = self.explains || finding.fault.is_some() || finding.is_unjudged;
             (is_news && undecided.iter().all(|earlier| earlier.policy != place)).then_some(finding)
         });
@@ -102,10 +104,12 @@ impl<'p> Judge<'p> {
 
     /// A call that may be an API which the recording did not know cannot be judged by the policies to which that matters.
     fn give_up_on_newer_apis(&self, event: &Event, violated: &[Finding]) -> Vec<Finding> {
-        let policies = if event.may_be.is_empty() { &[] } else { self.program.policies() };
+        let is_in_doubt = event.may_be_undeclared || !event.may_be.is_empty();
+        let policies = if is_in_doubt { self.program.policies() } else { &[] };
         let matters = |place: &usize| {
             let policy = &policies[*place];
-            let labels = event.may_be.iter().map(|&api| policy.label(Side::Call, Some(api)));
+            let apis = event.may_be.iter().copied().map(Some).chain(event.may_be_undeclared.then_some(None));
+            let labels = apis.map(|api| policy.label(Side::Call, api));
             let recorded = policy.label(Side::Call, event.api);
             let mut differing =
                 labels.filter(|label| *label != recorded).flat_map(|label| [label, recorded]).flatten();

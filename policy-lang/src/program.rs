@@ -21,6 +21,8 @@ pub struct Program {
     policies: Vec<Policy>,
     /// By API, and last for undeclared requests: the places of the policies that see it.
     watchers: Vec<Vec<usize>>,
+    /// By policy, for coverage.
+    pub(crate) wanted_absent: Vec<Vec<String>>,
     tests: Vec<Test>,
     warnings: Vec<Diagnostic>,
     has_later_schemas: bool,
@@ -106,14 +108,17 @@ impl Program {
             apis,
             policies: compiled,
             watchers,
+            wanted_absent: policies.iter().map(crate::coverage::wanted_absent).collect(),
             tests,
             warnings,
             has_later_schemas: schemas.need_later_release,
             on_purpose,
         };
         for test in &program.tests {
-            if let Some(problem) =
-                test.violates.and_then(|place| missing_reason(&program, test, place, &test.events))
+            if let Some(problem) = test
+                .violates
+                .and_then(|place| missing_reason(&program, test, place, &test.events))
+                .or_else(|| lint::tests::idle(&program, test))
             {
                 report.add(problem);
             }

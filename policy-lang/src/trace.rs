@@ -22,6 +22,8 @@ pub struct Event {
     pub undecided: Vec<ApiId>,
     /// For a recorded call: the APIs that it may be after all, since their routes are newer than the recording.
     pub may_be: Vec<ApiId>,
+    /// For a recorded call: it may be no API after all, since its API has lost a route since the recording.
+    pub may_be_undeclared: bool,
     /// The numbers and lists among them, by place. Sorted.
     typed: Vec<(usize, Content<'static>)>,
 }
@@ -53,6 +55,7 @@ impl Event {
             values,
             undecided: Vec::new(),
             may_be: Vec::new(),
+            may_be_undeclared: false,
             typed: Vec::new(),
         }
     }
@@ -79,6 +82,7 @@ impl Event {
             values,
             undecided: Vec::new(),
             may_be: Vec::new(),
+            may_be_undeclared: false,
             typed: Vec::new(),
         })
     }

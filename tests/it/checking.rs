@@ -170,3 +170,25 @@ fn a_sidecar_refuses_a_banned_call() {
         [200, 403, 403, 200]
     );
 }
+
+#[test]
+fn junit_shows_every_cause_of_a_failed_run() {
+    let ran = Folder::with_policy("policy p { call A }").safenom("test p.snom --format junit");
+    assert!(ran.code == 2 && ran.out.contains("<error message=\"error: there is no API"), "{ran:?}");
+    let folder = Folder::with_policy(r#"api A = GET "/:id" test "t" passes { call A ret A }"#);
+    let ran = folder.safenom("test p.snom --format junit --deny-warnings");
+    assert!(ran.out.contains(r#"<testsuites name="safenom" tests="2" failures="1""#), "{ran:?}");
+    assert!(ran.code == 1 && ran.out.contains("[literal-path]"), "{ran:?}");
+}
+
+#[test]
+fn coverage_knows_bans_and_fields_that_have_to_be_absent() {
+    let text = r#"api A = GET "/a" { ret ssn = json "ssn" } api B = GET "/b"
+        policy p { call A ret A(ssn != any) } policy ban when call B { never }
+        test "a" passes { call A ret A } test "b" violates ban { call B ret B }"#;
+    let out = Folder::with_policy(text).safenom("test p.snom --coverage").out;
+    assert!(
+        out.contains("  always absent, as the policy asks: ret A.ssn\nban: 1 execution started\n"),
+        "{out}"
+    );
+}

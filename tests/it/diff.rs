@@ -240,3 +240,27 @@ more: added
     let broken = diff(&old, "policy", "").1;
     assert!(broken.code == 2 && broken.err.contains("new.snom"), "{broken:?}");
 }
+
+#[test]
+fn only_real_statuses_are_tried() {
+    expect(&[("same", "{ call A ret A(ok = true) }", "{ call A ret A(status < 400) }")]);
+    let grpc = |condition: &str| format!(r#"api G = grpc "s.S/M" policy p {{ call G ret G({condition}) }}"#);
+    assert_eq!(compared(&grpc("ok = true"), &grpc("status = 0"))["verdict"], "same");
+}
+
+#[test]
+fn a_placeholder_counts_by_its_place() {
+    let policy = |path: &str, name: &str| {
+        format!(r#"api A = GET "{path}" {{ call f = path "{name}" }} policy p {{ call A(f != 1) ret A }}"#)
+    };
+    let old = policy("/a/{id}/{x}", "id");
+    assert_eq!(compared(&old, &policy("/a/{k}/{x}", "k"))["verdict"], "same");
+    assert_eq!(compared(&old, &policy("/a/{x}/{id}", "id"))["verdict"], "undecided");
+}
+
+#[test]
+fn a_version_with_log_is_not_said_to_refuse() {
+    let [old, new] =
+        ["", "(f != 1)"].map(|condition| format!("{APIS}policy p log {{ call A{condition} ret A }}"));
+    assert!(diff(&old, &new, "").1.out.contains("this was passed, and is now logged"));
+}

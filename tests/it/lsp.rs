@@ -99,7 +99,7 @@ fn completion_works_in_half_typed_text() {
         ("policy p over Orders, ‸", "Orders Rows"),
         ("policy p { call Orders !{ret ‸", "Orders Rows"),
         ("policy p { call Rows(‸", "owner all some no"),
-        ("policy p { always { ret Rows(ok = true, all ‸) } }", "owners status ok"),
+        ("policy p { always { ret Rows(ok = true, all ‸) } }", "owners"),
         ("policy p { let u { let gone { } set s { new v { call Rows(owner = ‸", "v u any true false"),
         ("policy p { let u { set s { call Rows(owner not in ‸\n ret Rows } } }", "s"),
         ("test \"t\" violates ‸ {}", "own_rows"),
@@ -255,4 +255,15 @@ fn no_broken_text_or_parameter_stops_the_server() {
     assert!(hover(json!({"textDocument": {"uri": "untitled:1"}, "position": past_the_end})).is_string());
     let params = json!({"textDocument": {"uri": editor.uri("my shop/rules.snom")}, "position": past_the_end});
     assert_eq!(editor.request("textDocument/hover", params), Value::Null);
+}
+
+#[test]
+fn a_malformed_message_is_passed_over() {
+    use std::io::Write;
+
+    let mut editor = shop();
+    let input = editor.server.stdin.as_mut().unwrap();
+    input.write_all(b"Content-Length: 5\r\n\r\n{\"a\":Content-Length: 1\r\n\r\n\xFF").unwrap();
+    editor.open("my shop/rules.snom", RULES);
+    assert_eq!(editor.diagnostics("my shop/rules.snom"), [] as [Value; 0]);
 }

@@ -113,3 +113,40 @@ fn the_summary_shows_a_policy_that_never_starts() {
         );
     }
 }
+
+#[test]
+fn a_call_of_a_moved_or_renamed_api_is_not_judged() {
+    let folder = recorded("");
+    let ban = "policy q when call Read { never }";
+    for (policy, expected) in [
+        (OWN_ROWS.replace("\"/read\"", "\"/reed\"") + ban, "today's routes of `Read`"),
+        (OWN_ROWS.replace("\"/read\"", "\"/read\" where query \"a\" = 1"), "today's routes of `Read`"),
+        (OWN_ROWS.replace("Read", "Fetch"), "the API `Fetch`"),
+    ] {
+        let found = verdicts(&folder, &policy, "0.jsonl 1.jsonl");
+        assert!(found[0].starts_with("cannot judge") && found[0].contains(expected), "{found:?}");
+        assert_eq!(found[1], "ok");
+    }
+    let front = OWN_ROWS.lines().find(|line| line.contains("api Front")).unwrap().split('{').next().unwrap();
+    // Neither `Read` nor any field is declared any more.
+    let policy = format!("{front} policy q {{ call Front ret Front }}");
+    assert_eq!(verdicts(&folder, &policy, "0.jsonl 1.jsonl"), ["ok", "ok"]);
+}
+
+#[test]
+fn losing_one_of_several_routes_shows_and_gaining_one_does_not() {
+    let policy = |routes: &str| format!("api A = {routes} policy q when call A {{ never }}");
+    let program = policy_lang::Program::from_text(&policy(r#"GET "/a" | GET "/b""#)).unwrap();
+    let mut call = serde_json::json!({"trace": "t", "span": "1", "call": "A"});
+    let vocabulary = sidecar::extract::vocabulary::Vocabulary::of(&program);
+    vocabulary.write_into(call.as_object_mut().unwrap());
+    let ret = serde_json::json!({"trace": "t", "span": "1", "ret": "A", "children": 0, "vocabulary": vocabulary.id});
+    let folder = Folder::with_policy("");
+    folder.write("t.jsonl", format!("{call}\n{ret}\n"));
+    for (routes, expected) in
+        [(r#"GET "/a""#, "cannot judge q"), (r#"GET "/c" | GET "/b" | GET "/a""#, "violates q")]
+    {
+        let found = verdicts(&folder, &policy(routes), "t.jsonl");
+        assert!(found[0].starts_with(expected), "{found:?}");
+    }
+}

@@ -206,3 +206,22 @@ fn check_warns_at_the_line_of_what_the_document_lacks() {
     let without_base = folder.safenom("check p.snom --openapi pets=pets.yaml --openapi-base /").err;
     assert!(without_base.contains("p.snom:1:") && !without_base.contains("p.snom:10:"), "{without_base}");
 }
+
+#[test]
+fn check_knows_arrays_and_every_value_of_a_server_variable() {
+    let schema = json!({"properties": {"tags": {"type": "array", "items": {"type": "string"}}}});
+    let document = json!({
+        "openapi": "3.0.0",
+        "servers": [{"url": "https://shop/{v}", "variables": {"v": {"default": "v1", "enum": ["v1", "v2"]}}}],
+        "paths": {"/a": {"post": {"requestBody": {"content": {"application/json": {"schema": schema}}}}}},
+    });
+    for (condition, warnings) in [("!= \"admin\"", json!(["part-of-value"])), ("!= any", json!([]))] {
+        let folder = Folder::with_policy(&format!(
+            r#"api A = POST "/v2/a" {{ call tags = json "tags" }} policy p {{ call A(tags {condition}) ret A }}"#
+        ));
+        folder.write("d.json", document.to_string());
+        let report = &folder.safenom("check p.snom --openapi d.json --format json").json_lines()[0];
+        let codes = report["diagnostics"].as_array().unwrap().iter().map(|one| one["code"].clone());
+        assert_eq!(Value::from_iter(codes), warnings);
+    }
+}

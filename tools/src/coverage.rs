@@ -14,6 +14,8 @@ pub fn lines(program: &Program, coverage: &Coverage, palette: Palette) -> Vec<St
                 "{name}: {}",
                 palette.paint(NOTICE, "never started, so it has checked nothing")
             ));
+        } else if covered.steps == 0 {
+            lines.push(format!("{name}: {} started", counted(covered.started, "execution")));
         } else {
             let taken = covered.steps - covered.steps_never_taken.len();
             let (started, steps) = (counted(covered.started, "execution"), counted(covered.steps, "step"));
@@ -23,7 +25,9 @@ pub fn lines(program: &Program, coverage: &Coverage, palette: Palette) -> Vec<St
             lines.push(format!("  never taken: {} at {}", printable(&never.step), never.location));
         }
         for field in &covered.fields_never_seen {
-            lines.push(format!("  never seen: {field}"));
+            let is_wanted = covered.fields_rightly_absent.contains(field);
+            let finding = if is_wanted { "always absent, as the policy asks" } else { "never seen" };
+            lines.push(format!("  {finding}: {field}"));
         }
     }
     lines

@@ -1,5 +1,7 @@
 //! Where a field's value comes from: a place in the message, and the words that refine what is found there.
 
+use std::sync::OnceLock;
+
 use regex::bytes::{Regex, RegexBuilder};
 
 use super::ProtoPath;
@@ -78,8 +80,9 @@ pub enum Refinement {
 }
 
 /// A regular expression. Searching never backtracks.
+// The second part matches all that `first` can give. It is built when a lint asks.
 #[derive(Clone, Debug)]
-pub struct TextPattern(Regex);
+pub struct TextPattern(Regex, OnceLock<Option<Box<TextPattern>>>);
 
 impl TextPattern {
     pub(crate) fn new(pattern: &str) -> Result<TextPattern, String> {
@@ -88,7 +91,13 @@ impl TextPattern {
         let cause = |error: regex::Error| {
             error.to_string().lines().last().unwrap_or_default().trim_start_matches("error: ").to_owned()
         };
-        built.map(TextPattern).map_err(cause)
+        built.map(|regex| TextPattern(regex, OnceLock::new())).map_err(cause)
+    }
+
+    /// `false` only if [`TextPattern::first`] gives `value` for no text at all.
+    pub(crate) fn may_give(&self, value: &str) -> bool {
+        let build = || TextPattern::new(&super::captures::outcomes(self.0.as_str())?).ok().map(Box::new);
+        self.1.get_or_init(build).as_ref().is_none_or(|outcomes| outcomes.0.is_match(value.as_bytes()))
     }
 
     /// The first group of the first match, or all of that match if the pattern has no group.

@@ -1,10 +1,12 @@
 //! Which request is which API, and where its fields are.
 
+mod captures;
 mod dispatch;
 pub(crate) mod field;
 pub(crate) mod inspect;
 mod outline;
 mod protobuf;
+pub(crate) mod protocol;
 pub(crate) mod route;
 pub(crate) mod router;
 pub(crate) mod schema;
@@ -55,6 +57,8 @@ pub struct Api {
     pub(crate) routes: Vec<Route>,
     pub(crate) fields: [Vec<Field>; 2],
     pub(crate) unary_reply: bool,
+    /// By side: whether an imported schema says that it is a stream of messages.
+    pub(crate) streams: [bool; 2],
 }
 
 impl Api {

@@ -88,7 +88,9 @@ fn api(written: &ast::Api, schemas: &Schemas, apis: &mut Apis, report: &mut Repo
         .routes
         .iter()
         .all(|route| schemas.method(grpc_name(route)).is_some_and(|m| !m.is_server_streaming()));
-    Api { name: name.text.clone(), routes, fields, unary_reply }
+    let methods = || written.routes.iter().filter_map(|route| schemas.method(grpc_name(route)));
+    let streams = [methods().any(|m| m.is_client_streaming()), methods().any(|m| m.is_server_streaming())];
+    Api { name: name.text.clone(), routes, fields, unary_reply, streams }
 }
 
 /// What a field with a bad source is taken for. It is a list if its words say so.

@@ -18,7 +18,8 @@ pub(super) fn header_name(written: &Word) -> Result<String, Problem> {
     Ok(written.text.to_ascii_lowercase())
 }
 
-pub(super) fn json_path(written: &Word, selection: Selection) -> Result<Vec<String>, Problem> {
+/// `kind` is the word before the path.
+pub(super) fn json_path(kind: &Word, written: &Word, selection: Selection) -> Result<Vec<String>, Problem> {
     let text = &written.text;
     let segments: Vec<String> = match text.strip_prefix('/') {
         Some(pointer) => pointer.split('/').map(|key| key.replace("~1", "/").replace("~0", "~")).collect(),
@@ -27,8 +28,9 @@ pub(super) fn json_path(written: &Word, selection: Selection) -> Result<Vec<Stri
             let help = "write a dotted path such as \"items.0.sku\", or a JSON Pointer such as \"/a.b/0\"";
             let problem = Problem::error(written.span, "this is not a JSON path");
             return Err(match foreign::json_path::rewritten(text, Document::Body) {
-                Some(mended) if selection == Selection::One && mended.contains('*') => {
-                    problem.write(written.span, quoted(&mended)).help("put `each` before the source")
+                Some(mended) if selection == Selection::One && foreign::json_path::has_wildcard(&mended) => {
+                    problem
+                        .write(kind.span.to(written.span), format!("each {} {}", kind.text, quoted(&mended)))
                 }
                 Some(mended) => problem.write(written.span, quoted(&mended)),
                 None => problem

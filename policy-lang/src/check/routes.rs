@@ -96,7 +96,11 @@ fn wrong_grpc_name(written: &ast::Route) -> Problem {
 /// `cause` is why the path does not parse.
 fn wrong_path(written: &ast::Route, api: &ast::Api, cause: String) -> Problem {
     let Word { text, span } = &written.path;
-    let problem = Problem::error(*span, "this route's path is not valid").help(cause);
+    let mut problem = Problem::error(*span, "this route's path is not valid");
+    if text.split('/').any(foreign::route::is_optional) {
+        return with_optional_segment(problem, written, api);
+    }
+    problem = problem.help(cause);
     let (host, target) =
         if text.contains("://") { foreign::route::split_url(text) } else { ("", text.as_str()) };
     let (path, query) = foreign::route::split_query(target).unwrap_or((target, ""));
@@ -116,8 +120,45 @@ fn wrong_path(written: &ast::Route, api: &ast::Api, cause: String) -> Problem {
         query.split_once('=').filter(|(_, value)| is_fixed(value) && written.selector.is_none())
     {
         mended += &format!(" where query {} = {}", quoted(name), quoted(value));
+    } else if !query.is_empty() {
+        let name = query.split(['=', '&', ',', '}']).next().unwrap_or(query);
+        let field = format!("call value = query {}", quoted(name));
+        problem = problem.help(format!(
+            "the route then matches any query: to check it, declare a field such as `{field}`"
+        ));
     }
-    problem.write(span.to(written.host.as_ref().map_or(*span, |host| host.span)), mended)
+    problem = problem.write(span.to(written.host.as_ref().map_or(*span, |host| host.span)), mended);
+    // Nothing tells whether "db/users" begins with a host or with a segment.
+    let (first, rest) = foreign::route::split_url(text);
+    let may_be_host = host.is_empty() && written.host.is_none() && is_fixed(first);
+    if may_be_host && Route::parse_path(rest).is_ok() {
+        let on_host = format!("{} on {}", quoted(rest), quoted(first));
+        problem = problem
+            .help(format!("or, if {} is the host, write `{on_host}`", quoted(first)))
+            .fix(format!("write `{on_host}`"), [(*span, on_host)]);
+    }
+    problem
+}
+
+/// `/users/:id?` stands for two routes.
+fn with_optional_segment(problem: Problem, written: &ast::Route, api: &ast::Api) -> Problem {
+    let problem = problem.help("no segment is optional: write one route without it, and one with it");
+    let Word { text, span } = &written.path;
+    let is_simple = written.selector.is_none() && text.matches('?').count() == 1 && text.starts_with('/');
+    let mended = |path: &str| {
+        let path = foreign::route::rewritten(path, &api.path_fields()).unwrap_or_else(|| path.to_owned());
+        let host = written.host.as_ref().map(|host| format!(" on {}", quoted(&host.text)));
+        Route::parse_path(&path).ok().map(|_| quoted(&path) + &host.unwrap_or_default())
+    };
+    let kept = Vec::from_iter(text.split('/').filter(|segment| !foreign::route::is_optional(segment)));
+    let without = if kept.len() > 1 { kept.join("/") } else { "/".to_owned() };
+    match (mended(&without), mended(&text.replace('?', ""))) {
+        (Some(without), Some(with)) if is_simple => problem.write(
+            span.to(written.host.as_ref().map_or(*span, |host| host.span)),
+            format!("{without} | {} {with}", written.method.text),
+        ),
+        _ => problem,
+    }
 }
 
 /// The error for a `path` field whose `name` no route of `api` has.

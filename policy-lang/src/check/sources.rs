@@ -173,9 +173,12 @@ impl Context<'_> {
             "query" => field(FieldSource::Query(text)),
             "cookie" => field(FieldSource::Cookie(text)),
             "form" => field(FieldSource::Form(text)),
-            "json" => field(FieldSource::Json(json_path(argument, part.selection)?)),
+            "json" => field(FieldSource::Json(json_path(part.kind, argument, part.selection)?)),
             "claim" if part.issuer.is_none() && part.selection == Selection::One => {
-                field(FieldSource::Claim { path: json_path(argument, part.selection)?, name: text })
+                field(FieldSource::Claim {
+                    path: json_path(part.kind, argument, part.selection)?,
+                    name: text,
+                })
             }
             "claim" => Field {
                 refinements: vec![part.out_of_value()?],
@@ -243,12 +246,12 @@ impl Part<'_> {
             _ if selection == Selection::Stream => Err(self
                 .wrong("a stream is a message's body, so it comes from no other source".into())
                 .help("write `stream` before the last source, as in `json \"id\" of stream json \"text\"`")),
-            ("json", Some(path)) => Ok(Refinement::Json(selection, json_path(path, selection)?)),
+            ("json", Some(path)) => Ok(Refinement::Json(selection, json_path(self.kind, path, selection)?)),
             ("form", Some(name)) => Ok(Refinement::Form(selection, name.text.clone())),
             ("claim", Some(name)) => Ok(Refinement::Claim {
                 selection,
                 name: name.text.clone(),
-                path: json_path(name, selection)?,
+                path: json_path(self.kind, name, selection)?,
                 issuer,
             }),
             (kind, _) => Err(self

@@ -55,6 +55,7 @@ warnings! {
     AllowsEverything "allows-everything" "A policy allows every call that it sees"
     LargeState "large-state" "The state of the policies on one API can outgrow a limit on headers"
     MissingReason "missing-reason" "A test sees its violation only because a field is absent"
+    IdleTest "idle-test" "A test passes without a call that could start a policy"
     UndocumentedRoute "undocumented-route" "The OpenAPI document has no operation for a route"
     UndocumentedField "undocumented-field" "The OpenAPI document does not have what a field reads"
     UnknownCode "unknown-code" "An `on purpose` comment misspells a code"

@@ -40,7 +40,11 @@ pub(crate) fn rewritten(path: &str, document: Document) -> Option<String> {
     if document == Document::Body && !text.contains(['.', '[']) {
         text = text.replace('/', ".");
     }
-    let keys = keys(&text)?;
+    let mut keys = keys(&text)?;
+    // Rego's `_`. At the end of a path it is a real key: the text of an XML element.
+    for key in keys.iter_mut().rev().skip(1).filter(|key| *key == "_") {
+        *key = "*".to_owned();
+    }
     let mended = match keys.iter().any(|key| key.contains(['.', '['])) {
         true => keys.iter().map(|key| format!("/{}", key.replace('~', "~0").replace('/', "~1"))).collect(),
         false => keys.join("."),
@@ -53,7 +57,19 @@ pub(crate) fn is_query(key: &str) -> bool {
     let is_call = key.ends_with(')') && key.split_once('(').is_some_and(|(name, _)| !name.ends_with(' '));
     let is_from_the_end = key.strip_prefix('-').is_some_and(|digits| digits.parse::<u8>().is_ok());
     let is_glob = key.contains('*') && !matches!(key, "*" | "**");
-    is_call || is_from_the_end || is_glob || key.contains(" | ") || key.contains("==")
+    is_call || is_from_the_end || is_glob || key.contains(" | ") || key.contains("==") || key.contains(',')
+}
+
+pub(crate) fn has_wildcard(path: &str) -> bool {
+    path.split(if path.starts_with('/') { '/' } else { '.' }).any(|key| matches!(key, "*" | "**"))
+}
+
+/// Whether `key` stands for any key, as `{i}`, `<i>` and `:id` do in routes and templates.
+fn is_placeholder(key: &str) -> bool {
+    let between = |open: &str, close: &str| key.strip_prefix(open)?.strip_suffix(close);
+    let brackets = [("{{", "}}"), ("${", "}"), ("{", "}"), ("<", ">"), (":", "")];
+    let name = brackets.into_iter().find_map(|(open, close)| between(open, close));
+    key != ":" && name.is_some_and(|name| name.chars().all(|c| c.is_alphanumeric() || "_-*".contains(c)))
 }
 
 fn keys(mut rest: &str) -> Option<Vec<String>> {
@@ -87,6 +103,7 @@ fn index(inside: &str) -> Option<&str> {
     let unquoted = |quote| inside.strip_prefix(quote)?.strip_suffix(quote);
     match inside {
         "" | "*" | "_" | ":" | "i" | "j" => Some("*"),
+        _ if is_placeholder(inside) => Some("*"),
         _ if inside.bytes().all(|byte| byte.is_ascii_digit()) => Some(inside),
         _ => unquoted('"').or_else(|| unquoted('\'')),
     }
@@ -97,7 +114,7 @@ fn bare_key(text: &str) -> (String, &str) {
     let is_end = |&(at, _): &(usize, &str)| !text[..at].ends_with('\\');
     let end = text.match_indices(['.', '[']).find(is_end).map_or(text.len(), |(at, _)| at);
     let key = match &text[..end] {
-        "#" => "*".to_owned(),
+        key if key == "#" || is_placeholder(key) => "*".to_owned(),
         key => key.replace("\\.", "."),
     };
     (key, &text[end..])

@@ -68,6 +68,12 @@ pub(crate) fn is_choice(segment: &str) -> bool {
     segment.contains('|')
 }
 
+/// Whether `segment` is a placeholder that may be left out, as `:id?` and `{id?}` are.
+pub(crate) fn is_optional(segment: &str) -> bool {
+    (segment.starts_with([':', '{']) && segment.ends_with('?'))
+        || (segment.starts_with('{') && segment.ends_with("?}"))
+}
+
 /// The segments that are not empty. A slash in brackets, as in `[^/]+`, ends none.
 fn split(path: &str) -> Vec<&str> {
     let mut depth = 0usize;

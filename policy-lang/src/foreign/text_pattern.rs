@@ -1,5 +1,8 @@
 //! Globs, SQL's `LIKE` and regular expressions, where the language takes plain text or another kind of pattern.
 
+/// Lets `.` match a line break. Without it, a value with one would slip past the pattern.
+const ANY_LINE: &str = "(?s)";
+
 /// A regular expression with one group around all of it, if `constant` is likelier a pattern than a value.
 pub(crate) fn as_regex(constant: &str) -> Option<String> {
     // Media ranges, masked values, schedules and versions such as `^1.2` are what they look like.
@@ -15,9 +18,10 @@ pub(crate) fn as_regex(constant: &str) -> Option<String> {
         || has_class
     {
         let whole = regex.trim_start_matches('^').trim_end_matches('$');
-        return Some(if whole == regex { format!("^({whole})$") } else { format!("({regex})") });
+        let flag = if regex.contains(".*") || regex.contains(".+") { ANY_LINE } else { "" };
+        return Some(if whole == regex { format!("{flag}^({whole})$") } else { format!("{flag}({regex})") });
     }
-    of_glob(constant).map(|regex| format!("({regex})"))
+    of_glob(constant).map(|regex| format!("{ANY_LINE}({})", regex.trim_start_matches(ANY_LINE)))
 }
 
 /// The regular expression for a glob or a `LIKE` pattern, if `text` is one.
@@ -25,7 +29,7 @@ pub(crate) fn of_glob(text: &str) -> Option<String> {
     let wildcard = if text.contains('*') { '*' } else { is_like(text).then_some('%')? };
     let mut pieces: Vec<String> = text.split(wildcard).map(regex::escape).collect();
     pieces.dedup_by(|piece, earlier| piece.is_empty() && earlier.is_empty());
-    Some(format!("^{}$", pieces.join(".*").replace("\\-", "-")))
+    Some(format!("{ANY_LINE}^{}$", pieces.join(".*").replace("\\-", "-")))
 }
 
 /// Whether a `%` at an end of `text` is SQL's, and neither a percentage nor an escape.

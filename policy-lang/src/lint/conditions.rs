@@ -5,7 +5,10 @@ use std::cmp::Ordering;
 use super::Files;
 use crate::diagnostic::{Problem, Report, Warning};
 use crate::number::{Order, compare};
-use crate::syntax::ast::{Comparison, Condition, Constant, Event, Operand, Operator, Quantifier};
+use crate::syntax::ast::{
+    Comparison, Condition, Constant, Event, Operand, Operator, Pattern, PatternKind, Policy, PolicyOption,
+    Quantifier,
+};
 
 /// Comparisons are held against each other in pairs, so only this many of an event are looked at.
 const MAX_COMPARISONS: usize = 64;
@@ -23,12 +26,72 @@ pub(super) fn check(files: &Files, event: &Event, report: &mut Report) {
                 required.push(only);
                 found
             }
-            _ => leaves_nothing_out(files, condition),
+            _ => leaves_nothing_out(files, condition).or_else(|| swallowed_by_any(condition)),
         };
         if let Some(problem) = found {
             report.add(problem);
         }
     }
+}
+
+/// A first call that no call meets which `when` lets start.
+pub(super) fn against_when(policy: &Policy) -> Option<Problem> {
+    let when = policy.options.iter().find_map(|(_, option)| match option {
+        PolicyOption::When(event) => Some(event),
+        _ => None,
+    })?;
+    let first =
+        first_event(&policy.pattern).filter(|it| it.side == when.side && it.api.text == when.api.text)?;
+    for later in required(first) {
+        let excludes =
+            |one: &&Comparison| one.field.text == later.field.text && exclude_each_other(one, later);
+        if let Some(earlier) = required(when).find(excludes) {
+            let message = "no call that starts the policy meets this, so each of them violates it";
+            return Some(
+                Problem::warning(Warning::NeverHolds, later.span, message)
+                    .also(earlier.span, "only these calls start it")
+                    .help("make the two agree, or write `never` as the pattern to ban these calls"),
+            );
+        }
+    }
+    None
+}
+
+/// The event that every match of `pattern` begins with, where that is plain to see.
+fn first_event(pattern: &Pattern) -> Option<&Event> {
+    match &pattern.kind {
+        PatternKind::Event(event) => Some(event),
+        PatternKind::Sequence(parts) => first_event(parts.first()?),
+        PatternKind::Scope { body, .. } => first_event(body),
+        _ => None,
+    }
+}
+
+/// The comparisons of single values that are no side of an `or`.
+fn required(event: &Event) -> impl Iterator<Item = &Comparison> {
+    event.conditions.iter().take(MAX_COMPARISONS).filter_map(|condition| match &condition.alternatives[..] {
+        [only] if only.quantifier.is_none() => Some(only),
+        _ => None,
+    })
+}
+
+/// `f = x or f = any`, which is only `f = any`.
+fn swallowed_by_any(condition: &Condition) -> Option<Problem> {
+    let sides = || {
+        let sides = condition.alternatives.iter().take(MAX_CONSTANTS);
+        sides.filter(|side| side.quantifier.is_none() && !side.operator.is_negated())
+    };
+    let is_any = |side: &Comparison| matches!(side.operand, Operand::Any);
+    let any = sides().find(|side| is_any(side))?;
+    let other = sides().find(|side| !is_any(side) && side.field.text == any.field.text)?;
+    let problem =
+        Problem::warning(Warning::AlwaysHolds, any.span, "this side of the `or` holds for every value");
+    Some(
+        problem
+            .also(other.span, "so this one checks nothing")
+            .help("write `!= any` to allow an absent field")
+            .fix("allow an absent field", [(any.operator_span, "!=".to_owned())]),
+    )
 }
 
 fn empty_list(comparison: &Comparison) -> Option<Problem> {

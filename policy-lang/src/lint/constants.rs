@@ -102,9 +102,10 @@ impl Written<'_> {
         let is_marked =
             text.starts_with(['$', '{', '<', ':']) || REFERENCES.iter().any(|start| text.starts_with(start));
         let bare = text.trim_matches(['$', '{', '}', '<', '>', ':', ' ']);
+        // `role = "user"` is fine beside a name `user` that has work of its own, but few values are "u" or "user_id".
+        let is_unlike_a_value = bare.len() <= 2 || bare.contains('_') || bare == self.comparison.field.text;
         match scopes.around(bare, self.constant.span) {
-            // `role = "user"` is fine beside a name `user` that has work of its own.
-            Some(name) if is_marked || name.is_idle => {
+            Some(name) if is_marked || name.is_idle || is_unlike_a_value => {
                 let operator =
                     if name.is_set { self.by_sign("in", "not in") } else { self.by_sign("=", "!=") };
                 Some(self.compare(self.warning(), format!("{operator} {bare}")))
@@ -124,10 +125,10 @@ impl Written<'_> {
         let text = self.constant.text.trim();
         let is_number = |text: &str| spelled_number(text.trim().as_bytes()).is_some();
         let (order, bound) = text.split_at(text.find(|c| !"<>=".contains(c)).unwrap_or(0));
-        if matches!(order, "<" | "<=" | ">=" | ">")
-            && is_number(bound)
-            && !self.comparison.operator.is_negated()
+        let opposites = [("<", ">="), ("<=", ">"), (">=", "<"), (">", "<=")];
+        if let Some((_, opposite)) = opposites.into_iter().find(|(own, _)| *own == order && is_number(bound))
         {
+            let order = self.by_sign(order, opposite);
             return Some(self.compare(self.warning(), format!("{order} {}", bound.trim())));
         }
         if let Some((from, to)) = text.split_once("..").filter(|(from, to)| is_number(from) && is_number(to))
@@ -136,12 +137,16 @@ impl Written<'_> {
             return Some(self.warning().help(format!("write `{field} >= {from}, {field} <= {to}`")));
         }
         let is_json = matches!(self.subject.field.source, FieldSource::Json(_) | FieldSource::Claim { .. });
-        if text == "null" && is_json {
-            let problem = self.warning().help("JSON's `null` counts as absent");
+        let is_as_sent = self.subject.field.refinements.is_empty()
+            && !matches!(self.subject.field.source, FieldSource::Proto(_));
+        if (text == "null" && is_json) || (matches!(text, "None" | "nil" | "undefined") && is_as_sent) {
+            let problem =
+                self.warning().help("a field that is left out, or is JSON's `null`, counts as absent");
             return Some(self.compare(problem, format!("{} any", self.by_sign("!=", "="))));
         }
         let is_list = matches!(self.comparison.operand, Operand::List(_));
-        let in_one_string = alternatives(text, ',').filter(|_| is_list && self.is_alone());
+        let is_negated = self.comparison.operator.is_negated();
+        let in_one_string = alternatives(text, ',').filter(|_| (is_list || is_negated) && self.is_alone());
         match alternatives(text, '|').or(in_one_string) {
             Some(listed) if is_list => Some(self.warning().write(self.constant.span, listed)),
             Some(listed) => {

@@ -1,7 +1,7 @@
 //! Sources that read nothing, or something else than they seem to.
 
 use super::{Files, events_of};
-use crate::api::{Api, Side};
+use crate::api::{Api, FieldSource, Side};
 use crate::diagnostic::{Problem, Report, Warning};
 use crate::foreign::json_path::{self, Document};
 use crate::foreign::text_pattern;
@@ -34,10 +34,30 @@ pub(super) fn check(files: &Files, written: &ast::Api, api: &Api, report: &mut R
         let quantifiers = || if is_wanted { quantifiers(files, written, field) } else { Vec::new() };
         let found: Vec<_> =
             phrases(&field.source).iter().filter_map(|phrase| argument(phrase, quantifiers)).collect();
-        for problem in found.into_iter().chain(misplaced(written, field)) {
+        for problem in
+            found.into_iter().chain(misplaced(written, field)).chain(first_of_stream(files, api, field))
+        {
             report.add(problem);
         }
     }
+}
+
+/// A field that a policy checks, and that reads only the first message of a gRPC stream.
+fn first_of_stream(files: &Files, api: &Api, written: &ast::Field) -> Option<Problem> {
+    let (side, name) = (written.side, &written.name.text);
+    let field = api.fields(side).iter().find(|own| own.name == *name)?;
+    if !api.streams[side as usize] || field.is_stream() || !matches!(field.source, FieldSource::Proto(_)) {
+        return None;
+    }
+    let events = files.policies.iter().flat_map(events_of);
+    let own = events.filter(|event| event.side == side && event.api.text == api.name());
+    let comparison = own.flat_map(ast::Event::comparisons).find(|one| one.field.text == *name)?;
+    let message = format!("`{side} {}` is a stream, and `{name}` reads only its first message", api.name());
+    Some(
+        Problem::warning(Warning::PartOfValue, written.name.span, message)
+            .also(comparison.span, "later messages pass this unseen")
+            .help("write `stream proto`, and put `all` or `no` before each condition on it"),
+    )
 }
 
 fn phrases(terms: &[Term]) -> Vec<Phrase<'_>> {
@@ -83,9 +103,15 @@ fn path(
     let keys = || text.split(if text.starts_with('/') { '/' } else { '.' });
     if let Some(mended) = json_path::rewritten(text, document) {
         let problem = warning(format!("each part of {} is read as a key, letter for letter", quoted(text)));
-        return Some(problem.write(*span, quoted(&mended)));
+        if phrase.is_list || !json_path::has_wildcard(&mended) {
+            return Some(problem.write(*span, quoted(&mended)));
+        }
+        let source = format!("each {} {}", phrase.word.text, quoted(&mended));
+        let edits = [(phrase.word.span.to(*span), source.clone())].into_iter().chain(quantifiers());
+        let help = format!("write `{source}`, and put `all`, `some` or `no` before each condition on it");
+        return Some(problem.help(help).fix(format!("write `{source}`"), edits));
     }
-    if !phrase.is_list && keys().any(|key| matches!(key, "*" | "**")) {
+    if !phrase.is_list && json_path::has_wildcard(text) {
         let edits = [(phrase.word.span.start(), "each ".to_owned())].into_iter().chain(quantifiers());
         let problem = warning("without `each`, a `*` in a path is only the key \"*\"".into());
         let help = "put `each` before the source, and `all`, `some` or `no` before each condition on it";
@@ -131,6 +157,9 @@ fn name(phrase: &Phrase) -> Option<Problem> {
         return Some(problem.help("names have no wildcards: declare a field for each"));
     }
     let lower = text.to_ascii_lowercase();
+    if kind == "header" && lower == "bearer" && !phrase.is_list {
+        return Some(problem.write(phrase.word.span.to(*span), "bearer"));
+    }
     let mended = if kind != "header" {
         text.trim().trim_start_matches(['?', '&']).split('=').next()?.to_owned()
     } else if let Some(variable) = lower.trim_start_matches('$').strip_prefix("http_") {

@@ -44,8 +44,15 @@ pub(crate) fn check(files: &Files, report: &mut Report) {
     for policy in files.policies {
         let scopes = names::check(files, policy, report);
         patterns::check(files, policy, report);
+        if let Some(problem) = conditions::against_when(policy) {
+            report.add(problem);
+        }
         for event in events_of(policy) {
             conditions::check(files, event, report);
+            let api = files.apis.by_name.get(&event.api.text).map(|&id| files.apis.get(id));
+            if let Some(problem) = api.and_then(|api| status::against_ok(api, event)) {
+                report.add(problem);
+            }
             for condition in &event.conditions {
                 for comparison in &condition.alternatives {
                     let Some(subject) = files.subject(event, comparison) else { continue };
@@ -62,7 +69,7 @@ pub(crate) fn check(files: &Files, report: &mut Report) {
 }
 
 /// The events of its `when` and of its pattern.
-fn events_of(policy: &ast::Policy) -> Vec<&ast::Event> {
+pub(crate) fn events_of(policy: &ast::Policy) -> Vec<&ast::Event> {
     let mut events = Vec::new();
     for (_, option) in &policy.options {
         if let PolicyOption::When(event) = option {

@@ -1,10 +1,12 @@
 //! Conditions on `status` that no reply meets, or that every reply does.
 
 use super::Subject;
-use crate::api::FieldSource;
-use crate::api::route::{Route, Segment};
+use crate::Scalar;
+use crate::api::protocol::Protocol;
+use crate::api::{Api, FieldSource, Side};
 use crate::diagnostic::{Problem, Warning};
-use crate::syntax::ast::{Comparison, Condition, Constant, Operand, Operator};
+use crate::number::Order;
+use crate::syntax::ast::{Comparison, Condition, Constant, Event, Operand, Operator};
 use crate::text::quoted;
 
 /// The names of gRPC's codes, from 0 on.
@@ -25,23 +27,23 @@ const HTTP_STATUSES: [(u16, &str, u16); 11] = [
     (500, "internalservererror", 13),
     (503, "serviceunavailable", 14),
 ];
-const LAST_GRPC_CODE: u16 = 16;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Protocol {
-    Http,
-    Grpc,
-    Either,
-}
+const OK_IS_WIDER: &str = "in HTTP, `ok = true` admits every status below 400, so also 3xx";
+/// Conditions of one event, and constants of one condition, that are tried on every status.
+const MAX_TRIED: usize = 8;
 
 pub(super) fn check(subject: Subject, comparison: &Comparison, condition: &Condition) -> Option<Problem> {
     if !matches!(subject.field.source, FieldSource::Status) {
         return None;
     }
-    let protocol = protocol(&subject.api.routes);
+    let protocol = subject.api.protocol();
     if let (Operator::Order(order), Operand::Constant(bound)) = (comparison.operator, &comparison.operand) {
+        if protocol != Protocol::Grpc {
+            // `status < 500 or status >= 600` is how to say "not 5xx".
+            return beyond_http(comparison, order, bound, protocol)
+                .filter(|_| condition.alternatives.len() == 1);
+        }
         let is_http_bound = bound.text.parse().is_ok_and(|bound: u16| bound >= 100);
-        return (protocol == Protocol::Grpc && is_http_bound).then(|| {
+        return is_http_bound.then(|| {
             let outcome = order.holds(std::cmp::Ordering::Less);
             Problem::warning(
                 Warning::WrongStatus,
@@ -62,35 +64,69 @@ pub(super) fn check(subject: Subject, comparison: &Comparison, condition: &Condi
     Some(match same_as(constant, comparison.operator.is_negated(), protocol) {
         // A comma binds less tightly than `or`, so it cannot go inside one.
         Some(mended) if is_alone && (condition.alternatives.len() == 1 || !mended.contains(", status")) => {
-            problem.write(comparison.span, mended)
+            let is_wider = protocol != Protocol::Grpc && mended.starts_with("ok");
+            let problem = problem.write(comparison.span, mended);
+            if is_wider { problem.help(OK_IS_WIDER) } else { problem }
         }
-        _ => problem.help("write `ok = true`, `status in [200, 204]`, or `status >= 200, status < 300`"),
+        _ if protocol == Protocol::Grpc => problem.help("write `ok = true`, or `status in [0, 5]`"),
+        _ => problem.help("write `status >= 200, status < 300`, or `status in [200, 204]`").help(OK_IS_WIDER),
     })
 }
 
-fn protocol(routes: &[Route]) -> Protocol {
-    let may_carry_grpc = |route: &Route| {
-        let fits = match &route.segments[..] {
-            [Segment::Literal(service), _] => service.contains(&b'.'),
-            [Segment::Rest(_)] | [Segment::One(_), _] => true,
-            _ => false,
-        };
-        route.grpc || (fits && route.method.as_deref().is_none_or(|method| method == "POST"))
-    };
-    if routes.iter().all(|route| route.grpc) {
-        Protocol::Grpc
-    } else if routes.iter().any(may_carry_grpc) {
-        Protocol::Either
-    } else {
-        Protocol::Http
-    }
+fn is_possible(text: &str, protocol: Protocol) -> bool {
+    text.parse().is_ok_and(|status| protocol.has_status(status))
 }
 
-fn is_possible(text: &str, protocol: Protocol) -> bool {
-    match text.parse::<u16>() {
-        Ok(0..=LAST_GRPC_CODE) => protocol != Protocol::Http,
-        Ok(100..=999) => protocol != Protocol::Grpc,
-        _ => false,
+fn beyond_http(
+    comparison: &Comparison,
+    order: Order,
+    bound: &Constant,
+    protocol: Protocol,
+) -> Option<Problem> {
+    let bound: f64 = bound.text.parse().ok()?;
+    let is_beyond = match order {
+        Order::More => bound >= 599.0,
+        Order::AtLeast => bound > 599.0,
+        Order::Less => protocol == Protocol::Http && bound <= 100.0,
+        Order::AtMost => protocol == Protocol::Http && bound < 100.0,
+    };
+    is_beyond.then(|| {
+        Problem::warning(Warning::WrongStatus, comparison.span, "HTTP defines only statuses from 100 to 599")
+            .help("write `status >= 500` for an error of the server, or `ok = false` for any failure")
+    })
+}
+
+/// A condition on `ok` that none of the statuses meets which the same event allows.
+pub(super) fn against_ok(api: &Api, event: &Event) -> Option<Problem> {
+    let required = event.conditions.iter().filter_map(|condition| match &condition.alternatives[..] {
+        [only] if event.side == Side::Ret => Some(only),
+        _ => None,
+    });
+    let on_ok = required.clone().find(|one| one.field.text == "ok")?;
+    let Operand::Constant(wanted) = &on_ok.operand else { return None };
+    let wants_ok = wanted.text.parse::<bool>().ok()? != on_ok.operator.is_negated();
+    let on_status = Vec::from_iter(required.filter(|one| one.field.text == "status").take(MAX_TRIED));
+    let (first, protocol) = (on_status.first()?, api.protocol());
+    let mut allowed = (0..1000)
+        .filter(|&status| protocol.has_status(status) && on_status.iter().all(|one| may_hold(one, status)))
+        .peekable();
+    allowed.peek()?;
+    allowed.all(|status| matches!(status, 0 | 100..400) != wants_ok).then(|| {
+        Problem::warning(Warning::NeverHolds, on_ok.span, "no reply meets both of these conditions")
+            .also(first.span, "the other one")
+            .help("`ok` follows from `status`: it is true below 400, and for the gRPC code 0")
+    })
+}
+
+fn may_hold(comparison: &Comparison, status: u16) -> bool {
+    let status = Scalar::from_canonical_number(status.to_string().into_bytes());
+    match (comparison.operator, &comparison.operand) {
+        (_, Operand::Name(_) | Operand::Any) => true,
+        (_, Operand::List(items)) if items.len() > MAX_TRIED => true,
+        (Operator::Order(order), Operand::Constant(bound)) => {
+            status.is_ordered(order, bound.text.as_bytes()) != Some(false)
+        }
+        (operator, operand) => operand.constants().any(|one| one.is(&status)) != operator.is_negated(),
     }
 }
 

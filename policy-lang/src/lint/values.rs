@@ -12,7 +12,14 @@ use crate::text::quoted;
 /// Claims that hold several values.
 const PLURAL_CLAIMS: [&str; 6] = ["scope", "scp", "roles", "groups", "permissions", "realm_access.roles"];
 
+/// Plurals that name an object with a real `length`.
+const MEASURES: [&str; 4] = ["dimensions", "measurements", "attributes", "properties"];
+
 pub(super) fn check(subject: Subject, comparison: &Comparison) -> Option<Problem> {
+    if let Some(problem) = whole_list(subject.field, comparison).or_else(|| length(subject.field, comparison))
+    {
+        return Some(problem);
+    }
     match (&comparison.operand, comparison.operator) {
         (Operand::Any, _) => presence(subject, comparison),
         (Operand::Name(_), _) | (_, Operator::Order(_)) => None,
@@ -20,6 +27,39 @@ pub(super) fn check(subject: Subject, comparison: &Comparison) -> Option<Problem
             impossible(subject.field, constant).or_else(|| one_of_several(subject, constant))
         }),
     }
+}
+
+/// A repeated protobuf field or a map, compared as if it were one of its elements.
+fn whole_list(field: &Field, comparison: &Comparison) -> Option<Problem> {
+    let FieldSource::Proto(path) = &field.source else { return None };
+    let (leaf, None) = path.steps.last()? else { return None };
+    let is_meant_whole = matches!(comparison.operand, Operand::Any)
+        || comparison.operand.constants().any(|constant| constant.text.starts_with(['[', '{']));
+    if !field.is_plain() || is_meant_whole || !(leaf.is_list() || leaf.is_map()) {
+        return None;
+    }
+    let message = format!("`{}` holds several values, and this compares all of them at once", leaf.name());
+    let (name, wildcard) = (&field.name, if leaf.is_map() { " and `.*` after the path" } else { "" });
+    Some(
+        Problem::warning(Warning::PartOfValue, comparison.span, message).help(format!(
+            "put `each` before `proto`{wildcard}, and write `all {name} = …` or `no {name} = …`"
+        )),
+    )
+}
+
+/// JavaScript's `items.length`. A box has a length too, so only a plural before it and a number after it tell.
+fn length(field: &Field, comparison: &Comparison) -> Option<Problem> {
+    let FieldSource::Json(path) = &field.source else { return None };
+    let [.., holder, last] = &path[..] else { return None };
+    let is_plural = holder.ends_with('s') && !MEASURES.contains(&holder.as_str());
+    let is_counted = comparison.operand.constants().any(|constant| constant.is_number);
+    (last == "length" && is_plural && is_counted).then(|| {
+        let message = format!("`{}` reads the key \"length\", which an array does not have", field.name);
+        Problem::warning(Warning::LiteralKey, comparison.span, message).help(format!(
+            "nothing counts elements: for at most 10, require that {} is absent",
+            quoted(&format!("{holder}.10"))
+        ))
+    })
 }
 
 /// `= any` and `!= any` on a field that cannot be absent.
@@ -81,6 +121,11 @@ pub(super) fn impossible(field: &Field, constant: &Constant) -> Option<Problem> 
         (Some(Refinement::Split(separator)), _) if text.contains(separator) => Some(
             never(&format!("the field is split at {}", quoted(separator)))
                 .help("compare each piece by itself"),
+        ),
+        // A number also equals its other spellings.
+        (Some(Refinement::Match(pattern)), _) if !constant.is_number && !pattern.may_give(text) => Some(
+            never("the field is only what `match` takes")
+                .help("that is the group in round brackets, or the whole match if there is none"),
         ),
         (None, FieldSource::Bearer) => {
             let token = text.strip_prefix("Bearer ")?;

@@ -65,8 +65,9 @@ pub(crate) fn check_pattern(
                 step.span,
                 "every call of this API with another value violates the policy",
             );
-            let problem =
-                problem.help("to exempt those calls, repeat this step after `when`, before the policy's `{`");
+            let problem = problem
+                .help("to exempt those calls, repeat this step after `when`, before the policy's `{`")
+                .help("if they are meant to be refused, put `# on purpose: missing-when` on the line before");
             report.add(if first.len() == 1 { exempting(problem, policy, step, text) } else { problem });
         }
         budget.spend(if step.guard.is_empty() { 1 } else { first.len() })?;

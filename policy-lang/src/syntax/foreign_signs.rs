@@ -52,9 +52,9 @@ impl Ahead<'_> {
     }
 
     fn sign(&self) -> Option<Problem> {
-        const SIGNS: [&str; 18] = [
+        const SIGNS: [&str; 20] = [
             "===", "!==", "==", ":=", "<>", "=<", "=~", "~=", "!~", "&&", "||", "->", "=>", "//", "/*", "--",
-            ";", "...",
+            ";", "...", ".*", ".+",
         ];
         let sign = SIGNS.into_iter().find(|sign| self.rest.starts_with(sign))?;
         let span = self.span(sign.len());
@@ -76,6 +76,8 @@ impl Ahead<'_> {
             "||" => problem.write(span, if in_conditions { "or" } else { "|" }),
             "->" | "=>" => removed(problem, "steps in a row come in order, with nothing between them"),
             ";" => removed(problem, "nothing ends a step, a field or an item: remove it"),
+            ".*" | ".+" if in_conditions => problem.write(span, "any"),
+            ".*" | ".+" => problem.write(span, sign.replace('.', "any")),
             "..." => problem.help("write `any*` for any events, or `!{A}` for any but those of `A`"),
             "/*" => {
                 let whole = self.span(self.rest.find("*/").map_or(2, |end| end + 2));
@@ -108,7 +110,7 @@ impl Ahead<'_> {
         let (digit, rest) = self.rest.split_at_checked(1)?;
         let from =
             digit.parse::<u16>().ok().filter(|_| rest.starts_with("xx") || rest.starts_with("XX"))? * 100;
-        let help = format!("write `status >= {from}, status < {}`, or use `ok`", from + 100);
+        let help = format!("write `status >= {from}, status < {}`", from + 100);
         Some(Problem::error(self.span(3), "this is not a number").help(help))
     }
 
@@ -141,6 +143,12 @@ impl Ahead<'_> {
         Some(match event_around(self.before) {
             Some(_) if self.rest[whole.len()..].starts_with('(') => {
                 Problem::error(span, "there are no functions").help(NO_PATTERNS)
+            }
+            // `input.user` and `request.auth` name the request, and no API.
+            Some(_) if is_operand && first.starts_with(char::is_lowercase) => {
+                Problem::error(span, "a condition cannot reach into a request").help(format!(
+                    "declare a field `{last}` in the API that has the value, bind it there with `{last} = x` inside `let x {{ … }}`, and write `x` here"
+                ))
             }
             Some(_) if is_operand => Problem::error(span, "a condition cannot reach into another event")
                 .help(format!(

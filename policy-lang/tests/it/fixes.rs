@@ -16,8 +16,8 @@ struct Schema;
 impl Files for Schema {
     fn read(&self, _: &Path) -> std::io::Result<Vec<u8>> {
         Ok(br#"syntax = "proto3"; package s; enum Kind { NONE = 0; ADMIN = 1; }
-            message R { Kind kind = 1; string name = 2; int32 n = 3; }
-            service S { rpc M(R) returns (R); rpc N(R) returns (R); }"#
+            message R { Kind kind = 1; string name = 2; int32 n = 3; repeated string tags = 4; map<string, string> labels = 5; }
+            service S { rpc M(R) returns (R); rpc N(R) returns (R); rpc Up(stream R) returns (R); }"#
             .to_vec())
     }
 }
@@ -86,7 +86,11 @@ fn paths() {
         literal-path: /report-<year>.csv  =>  help whole segment
         error: /users/*/posts/**  =>  /users/{id}/posts/{*rest}
         error: /files/*path  =>  /files/{*path}
-        error: /users/:id?  =>  /users/{id}
+        error: /users/:id?  =>  /users" | GET "/users/{id}
+        error: /users/{id?}  =>  /users" | GET "/users/{id}
+        error: /:lang?/:page?  =>  help one route without it
+        error: db/u  =>  help `"/u" on "db"`
+        error: /s?q={q}  =>  help query "q"
         error: /users/{id:[0-9]+}  =>  /users/{id}
         error: /files/{proxy+}  =>  /files/{*proxy}
         error: /files/{name=**}  =>  /files/{*name}
@@ -153,6 +157,16 @@ fn sources() {
         literal-key: json "user->>'id'"  =>  json "user.id"
         literal-key: json "labels.a\\.b"  =>  json "/labels/a.b"
         literal-key: each json "items.#.id"  =>  each json "items.*.id"
+        literal-key: json "items.#.id"  =>  each json "items.*.id"
+        literal-key: json "items.{i}.ssn"  =>  each json "items.*.ssn"
+        literal-key: json "items.:id.ssn"  =>  each json "items.*.ssn"
+        literal-key: each json "items.<i>.ssn"  =>  each json "items.*.ssn"
+        literal-key: json "items._.ssn"  =>  each json "items.*.ssn"
+        literal-key: json "a,b"  =>  help only keys
+        literal-key: header "Bearer"  =>  bearer
+        error: json "$..ssn"  =>  each json "**.ssn"
+        fine: json "title._"
+        fine: json "/items/{i}/a,b"
         literal-key: each json "user_*"  =>  help only keys
         literal-key: json "items | length"  =>  help only keys
         literal-key: json "items.-1"  =>  help only keys
@@ -169,11 +183,11 @@ fn sources() {
         error: each json "items[?(@.a > 1)]"  =>  help no filters
         error: json("a")  =>  help no brackets
         error: req.body.user  =>  help `json "user"`
-        not-a-regex: json "a" match "logs-*"  =>  json "a" match "^logs-.*$"
-        not-a-regex: json "a" match "%admin%"  =>  json "a" match "^.*admin.*$"
+        not-a-regex: json "a" match "logs-*"  =>  json "a" match "(?s)^logs-.*$"
+        not-a-regex: json "a" match "%admin%"  =>  json "a" match "(?s)^.*admin.*$"
         not-a-regex: json "a" match "/^a/i"  =>  json "a" match "(?i)^a"
         not-a-regex: json "a" split "\\s+"  =>  json "a" split " "
-        error: json "a" match "*.com"  =>  json "a" match "^.*\\.com$"
+        error: json "a" match "*.com"  =>  json "a" match "(?s)^.*\\.com$"
         error: json "a" match "\d+"  =>  json "a" match "\\d+"
         impossible-value: json "a" lower match "^[A-Z]+$"  =>  json "a" lower match "^[a-z]+$"
         fine: json "/a*b/req.body"
@@ -199,9 +213,14 @@ fn conditions_of_a_call() {
         literal-text: id = "> 100"  =>  id > 100
         literal-text: id != "a|b"  =>  id not in ["a", "b"]
         literal-text: id in ["a, b"]  =>  id in ["a", "b"]
-        literal-text: id = "admin*"  =>  help `call id_like = json "id" match "(^admin.*$)"`
+        literal-text: id = "admin*"  =>  help `call id_like = json "id" match "(?s)(^admin.*$)"`
         literal-text: no ids = "%@evil.com"  =>  help `ids_like = any`
         literal-text: id != "^[0-9]+$"  =>  help `id_like != any`
+        literal-text: id != "admin,root"  =>  id not in ["admin", "root"]
+        literal-text: id != ">100"  =>  id <= 100
+        literal-text: id != "None"  =>  id = any
+        literal-text: id = "undefined"  =>  id != any
+        always-holds: id = user or id = any  =>  id = user or id != any
         never-holds: id = "a", id = "b"  =>  id = "a" or id = "b"
         never-holds: id > 9, id < 1  =>  id > 9 or id < 1
         never-holds: id = user, id != user  =>  help a comma means
@@ -261,6 +280,11 @@ fn statuses() {
         wrong-status: status in [200, "4xx"]  =>  help `ok = true`
         wrong-status: status = "success"  =>  ok = true
         error: status = 2xx  =>  help `status >= 200, status < 300`
+        wrong-status: status = "2xx" or id = 1  =>  help also 3xx
+        wrong-status: status > 600  =>  help `status >= 500`
+        never-holds: status = 200, ok = false  =>  help follows from
+        never-holds: ok = true, status >= 400  =>  help follows from
+        fine: status >= 300, ok = true
         fine: status in [200, "204"], status < 400
         "#,
     );
@@ -289,7 +313,13 @@ fn declarations_that_settle_a_condition() {
         part-of-value: claim "scope" } policy p { call C(v != "admin")  =>  help `split " "`
         impossible-value: bearer } policy p { call C(v != "Bearer x")  =>  bearer } policy p { call C(v != "x")
         literal-key: json "*.ssn" } policy p { call C(v != any)  =>  each json "*.ssn" } policy p { call C(no v = any)
-        literal-text: json "a" } policy p { call C(v != "a*")  =>  json "a" call v_like = json "a" match "(^a.*$)" } policy p { call C(v_like != any)
+        literal-text: json "a" } policy p { call C(v != "a*")  =>  json "a" call v_like = json "a" match "(?s)(^a.*$)" } policy p { call C(v_like != any)
+        literal-key: json "items.length" } policy p { call C(v <= 10)  =>  help "items.10"
+        fine: json "box.length" } policy p { call C(v <= 10)
+        impossible-value: body match "^report\\.(pdf|csv)$" } policy p { call C(v != "report.pdf")  =>  help the group
+        impossible-value: body match "^[0-9]+$" } policy p { call C(v != "abc")  =>  help the group
+        fine: body match "^report\\.(pdf|csv)$" } policy p { call C(v != "csv")
+        fine: body match "(?i)x(\\Ba(?:b+)?)|(c)" } policy p { call C(v not in ["A", "abb", "c"])
         fine: header "access-control-allow-origin" } policy p { call C(v != "*")
         "#,
     );
@@ -324,6 +354,9 @@ fn patterns() {
         error: let u = 1 { call A ret A }  =>  help `let x { call A(field = x)
         error: call A(id = any ret A  =>  call A(id = any) ret A
         error: deny call A  =>  help `policy NAME when call A { never }`
+        error: call A .* ret A  =>  help `any*`
+        error: call A(id = input.user) ret A  =>  help declare a field `user`
+        literal-text: let u { call A(id = u, n = u) ret A(id = "u") }  =>  let u { call A(id = u, n = u) ret A(id = u) }
         fine: new a, b { call A(id = a) ret A(id = b) }
         fine: let u { call A (call B(id = u) ret B)* ret A }
         fine: let u { call A(id = u, n = u) ret A }
@@ -344,6 +377,15 @@ fn items() {
         missing-reason: policy p { call A ret A(id > 0) } test "t" violates p { call A ret A }  =>  policy p { call A ret A(id > 0) } test "t" violates p with unexpected_event { call A ret A }
         missing-reason: policy p { let u { call A(id = u) ret A(id = u) } } test "t" violates p { call A ret A(id = 1) }  =>  help `with missing_value`
         fine: policy p { let u { call A(id = u) ret A(id = u) } } test "t" violates p { call A(id = 2) ret A(id = 1) }
+        missing-when: policy p { call B(id = 1) ret B }  =>  help meant to be refused
+        never-holds: policy p when call B(id = "x") { call B(id = "y") ret B }  =>  help make the two agree
+        idle-test: policy p { call A call B ret B ret A } test "t" passes { call B ret B }  =>  help inside the call
+        fine: policy p when call B(id = 1) { never } test "t" passes { call B(id = 2) ret B }
+        part-of-value: api U = grpc "s.S/Up" { call v = proto "name" } policy p { call U(v != "a") ret U }  =>  help `stream proto`
+        fine: api U = grpc "s.S/Up" { call v = stream proto "name" ret v = proto "name" } policy p { call U(no v = "a") ret U(v != "a") }
+        part-of-value: api N = grpc "s.S/N" { call v = proto "tags" } policy p { call N(v != "a") ret N }  =>  help `no v = …`
+        part-of-value: api N = grpc "s.S/N" { call v = proto "labels" } policy p { call N(v != "a") ret N }  =>  help `.*` after
+        fine: api N = grpc "s.S/N" { call v = each proto "labels.*" call w = each proto "tags" } policy p { call N(no v = "a", no w = "a") ret N }
         unknown-code: # on purpose: no-macth  =>  # on purpose: no-match
         fine: # on purpose: we want it so
         error: policy own-rows { call A ret A }  =>  policy own_rows { call A ret A }

@@ -4,6 +4,7 @@
 //! this, `replay` could not tell "another value" from a constant that was added later, nor "absent" from a field that
 //! nobody read. Only hashes of the policy's own words are written, and nothing of any request.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -32,6 +33,16 @@ impl Term {
         apis.route_signatures(api).map(move |route| Term::of(&["route", apis.get(api).name(), &route]))
     }
 
+    /// Says that `api` has more than one route. [`Term::route_set`] then says which, so that the loss of one shows.
+    pub fn several_routes(apis: &Apis, api: ApiId) -> Term {
+        Term::of(&["several routes", apis.get(api).name()])
+    }
+
+    pub fn route_set(routes: &[Term]) -> Term {
+        let sorted = BTreeSet::from_iter(routes.iter().map(|route| hex::encode(route.0)));
+        Term::of(&["route set", &String::from_iter(sorted)])
+    }
+
     /// The terms in the key `terms` of a line. `None` if it is not as a sidecar writes it.
     pub fn parse_all(text: &str) -> Option<Vec<Term>> {
         let bytes = hex::decode(text).ok()?;
@@ -54,7 +65,11 @@ impl Vocabulary {
         let mut terms: Vec<Term> =
             program.policies().iter().flat_map(Policy::constants).map(Term::constant).collect();
         for (id, api) in apis.iter() {
-            terms.extend(Term::routes(apis, id));
+            let routes = Vec::from_iter(Term::routes(apis, id));
+            if routes.len() > 1 {
+                terms.extend([Term::several_routes(apis, id), Term::route_set(&routes)]);
+            }
+            terms.extend(routes);
             for side in [Side::Call, Side::Ret] {
                 terms.extend(api.fields(side).iter().map(|field| Term::field(apis, id, side, field)));
             }

@@ -32,7 +32,13 @@ pub fn representatives(
     let mut classes = Classes { product, field, ok, values: Vec::new(), meanings: Vec::new() };
     let (shared, variety) = (&product.pair.fields[field], product.variety());
     if shared.is_status() {
-        for status in statuses(ok) {
+        let apis = product.pair.requests[shared.request].apis;
+        let protocols =
+            [OLD, NEW].map(|version| Some(product.pair.programs[version].apis()[apis[version]?].protocol()));
+        let is_possible =
+            |status: &u16| protocols.iter().flatten().any(|protocol| protocol.has_status(*status));
+        let codes = statuses(ok).filter(is_possible).filter_map(|code| Decimal::parse(&code.to_string()));
+        for status in codes.map(Atom::number) {
             classes.add(Given::One(status), budget)?;
         }
         return Ok(classes.values);
@@ -53,9 +59,9 @@ pub fn representatives(
 }
 
 /// The HTTP statuses and gRPC codes of a good or a failed return, the common ones first.
-fn statuses(ok: bool) -> impl Iterator<Item = Atom> {
+fn statuses(ok: bool) -> impl Iterator<Item = u16> {
     let ranges = if ok { [200..400, 100..200, 0..1] } else { [500..1000, 400..500, 1..100] };
-    ranges.into_iter().flatten().filter_map(|code: u16| Decimal::parse(&code.to_string())).map(Atom::number)
+    ranges.into_iter().flatten()
 }
 
 impl Classes<'_> {

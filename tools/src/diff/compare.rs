@@ -70,6 +70,11 @@ impl Comparison {
         }
     }
 
+    /// What a version does with a trace that violates it.
+    pub fn response(&self, version: usize) -> &'static str {
+        if self.logs[version] { "logged" } else { "refused" }
+    }
+
     pub fn verdict(&self) -> Verdict {
         if self.changed_declarations.is_empty() { self.verdict_on_events() } else { Verdict::Undecided }
     }

@@ -46,6 +46,7 @@ pub fn changes(pair: &Pair, written: &[Written; 2]) -> Vec<String> {
             })
         });
         changes.push(match old == new {
+            true if new.contains("path \"") => format!("in {}, {new} reads another segment", api(NEW)),
             true => format!("in {}, the schema or the issuer behind {new} has changed", api(NEW)),
             false => format!("in {}, {old} is now {new}", api(NEW)),
         });
@@ -79,7 +80,7 @@ fn route_changes(pair: &Pair, ids: [ApiId; 2], written: &[Written; 2]) -> Vec<St
         for (other, _) in apis[version].iter().filter(|(other, _)| *other != ids[version]) {
             let takes = |rival: &_| routes[version].iter().any(|own| may_take_from(rival, own));
             rivals.extend(
-                apis[version].route_shapes(other).into_iter().filter(takes).map(|route| (other, route)),
+                sorted_routes(apis[version], other).into_iter().filter(takes).map(|route| (other, route)),
             );
         }
         rivals
@@ -102,15 +103,15 @@ fn route_changes(pair: &Pair, ids: [ApiId; 2], written: &[Written; 2]) -> Vec<St
 pub fn undecided_only_for(pair: &Pair, version: usize) -> Option<usize> {
     let (own, other) = (pair.programs[version].apis(), pair.programs[1 - version].apis());
     let chosen = Vec::from_iter(
-        own.iter().flat_map(|(api, _)| own.route_shapes(api)).filter(|it| it.selector.is_some()),
+        own.iter().flat_map(|(api, _)| sorted_routes(own, api)).filter(|it| it.selector.is_some()),
     );
     let named_by_other = named_apis(pair.policies[1 - version], other);
-    let guarded = Vec::from_iter(named_by_other.into_iter().flat_map(|api| other.route_shapes(api)));
+    let guarded = Vec::from_iter(named_by_other.into_iter().flat_map(|api| sorted_routes(other, api)));
     pair.requests.iter().position(|request| {
         let Some(api) = pair.named_api(version, request) else {
             return false;
         };
-        own.route_shapes(api).iter().any(|route| {
+        sorted_routes(own, api).iter().any(|route| {
             let is_guarded = guarded.iter().any(|other| {
                 (&other.method, &other.host, &other.segments) == (&route.method, &route.host, &route.segments)
             });

@@ -4,8 +4,8 @@
 //! to both if its routes are, and a value is the same value if its source is, so a renaming changes nothing.
 //! What keeps its name while its meaning changes is paired by name, and `declarations` reports it.
 
-use policy_lang::inspect::{FieldUse, RouteShape};
-use policy_lang::{Api, ApiId, Apis, Field, Label, Policy, Program, Side};
+use policy_lang::inspect::{FieldUse, RouteShape, SegmentShape};
+use policy_lang::{Api, ApiId, Apis, Field, FieldSource, Label, Policy, Program, Side};
 
 /// The places of the two versions in every array of two.
 pub const OLD: usize = 0;
@@ -59,10 +59,36 @@ impl SharedField {
     }
 }
 
+/// Without the names of their placeholders.
 pub fn sorted_routes(apis: &Apis, api: ApiId) -> Vec<RouteShape> {
-    let mut routes = apis.route_shapes(api);
+    let mut routes = Vec::from_iter(apis.route_shapes(api).into_iter().map(unnamed));
     routes.sort();
     routes
+}
+
+fn unnamed(mut route: RouteShape) -> RouteShape {
+    // After `where path "id"`, the names say which segment picks the API.
+    if route.selector.as_ref().is_some_and(|(source, ..)| source.iter().any(|word| word == "path")) {
+        return route;
+    }
+    for segment in &mut route.segments {
+        if let SegmentShape::One(name) | SegmentShape::Rest(name) = segment {
+            name.clear();
+        }
+    }
+    route
+}
+
+/// What `field` reads, with a placeholder given by its place in each route and not by its name.
+fn source_by_place(apis: &Apis, api: ApiId, field: &Field) -> Vec<String> {
+    let FieldSource::Path(name) = &field.source else { return apis.source_shape(field) };
+    let is_it = |segment: &SegmentShape| matches!(segment, SegmentShape::One(own) | SegmentShape::Rest(own) if own == name);
+    let mut routes = apis.route_shapes(api);
+    routes.sort_by_cached_key(|route| unnamed(route.clone()));
+    let places = Vec::from_iter(routes.iter().map(|route| route.segments.iter().position(is_it)));
+    let mut field = field.clone();
+    field.source = FieldSource::Path(format!("{places:?}"));
+    apis.source_shape(&field)
 }
 
 /// The APIs that `policy` names, as opposed to those that it sees through `over all`.
@@ -142,9 +168,15 @@ impl<'p> Pair<'p> {
             let label = self.label(version, request, side);
             label.map(|label| self.policies[version].field_uses(label)).unwrap_or_default()
         });
+        let ids = self.requests[request].apis;
+        let routes =
+            [OLD, NEW].map(|version| Some(sorted_routes(self.programs[version].apis(), ids[version]?)));
         let mut sources = [OLD, NEW].map(|version| {
             let apis = self.programs[version].apis();
-            Vec::from_iter(declared[version].iter().map(|field| apis.source_shape(field)))
+            Vec::from_iter(declared[version].iter().map(|field| match ids[version] {
+                Some(api) if routes[OLD] == routes[NEW] => source_by_place(apis, api, field),
+                _ => apis.source_shape(field),
+            }))
         });
 
         for new in uses[NEW].iter().map(|asked| asked.field) {

@@ -59,7 +59,7 @@ impl Entry {
         }
         for example in self.examples() {
             out.line("");
-            for line in test_block(&self.policy, example).lines() {
+            for line in test_block(&self.policy, example, self.response(example)).lines() {
                 out.line(format_args!("  {line}"));
             }
         }
@@ -75,7 +75,7 @@ impl Entry {
                 "reason": example.reason.as_str(),
                 "event": example.at,
                 "written_for": example.written_for.map(|version| VERSIONS[version]),
-                "test": (example.written_for.is_some() && example.events.iter().all(fits_in_test)).then(|| test_block(&self.policy, example)),
+                "test": (example.written_for.is_some() && example.events.iter().all(fits_in_test)).then(|| test_block(&self.policy, example, self.response(example))),
                 "trace": Vec::from_iter(example.events.iter().map(trace_line)),
             })
         };
@@ -89,6 +89,10 @@ impl Entry {
             "notes": comparison.map_or(&[][..], |it| &it.notes),
             "examples": Vec::from_iter(self.examples().map(example)),
         })
+    }
+
+    fn response(&self, example: &Example) -> &'static str {
+        self.comparison.as_ref().map_or("refused", |comparison| comparison.response(example.refused_by))
     }
 
     fn examples(&self) -> impl Iterator<Item = &Example> {
@@ -114,11 +118,11 @@ impl Entry {
 }
 
 /// A test that holds for the version whose names it uses, and fails for the other.
-fn test_block(policy: &str, example: &Example) -> String {
+fn test_block(policy: &str, example: &Example, response: &str) -> String {
     let title = if example.refused_by == NEW {
-        "was passed, and is now refused"
+        format!("was passed, and is now {response}")
     } else {
-        "was refused, and now passes"
+        format!("was {response}, and now passes")
     };
     let expectation = match example.refused_by == example.written_for.unwrap_or(NEW) {
         true => format!("violates {policy} with {}", example.reason),

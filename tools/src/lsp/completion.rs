@@ -151,7 +151,11 @@ fn in_code(project: &Project, patched: &Outline, offset: usize) -> Vec<Choice> {
             let is_in_test =
                 patched.items.iter().any(|it| it.kind == ItemKind::Test && it.range.contains(&offset));
             let may_quantify = !is_in_test && matches!(previous, "(" | "," | "or");
-            (fields(project, api, *side), if may_quantify { "all some no" } else { "" })
+            let mut fields = fields(project, api, *side);
+            if matches!(previous, "all" | "some" | "no") {
+                fields.retain(|field| declares_list(&field.detail));
+            }
+            (fields, if may_quantify { "all some no" } else { "" })
         }
         Symbol::Name(_) => {
             let wants_set = matches!(previous, "in" | "into");
@@ -190,6 +194,13 @@ fn fields(project: &Project, own_api: &str, own_side: Side) -> Vec<Choice> {
         }));
     }
     choices
+}
+
+/// Whether the source in a field's `declaration` has a word that makes a list.
+fn declares_list(declaration: &str) -> bool {
+    let Some((_, source)) = declaration.split_once('=') else { return false };
+    let mut words = Outline::of(source).tokens.into_iter().map(|token| &source[token]);
+    words.any(|word| matches!(word, "each" | "keys" | "stream" | "split" | "matches"))
 }
 
 /// Those in scope, innermost first.

@@ -13,6 +13,7 @@ mod rename;
 mod requests;
 mod running;
 mod schemas;
+mod transport;
 mod workspace;
 
 use std::collections::BTreeMap;
@@ -41,7 +42,7 @@ pub struct Args {
 }
 
 pub fn run(_: &Args) -> anyhow::Result<ExitCode> {
-    let (connection, threads) = Connection::stdio();
+    let (connection, threads) = transport::stdio();
     let (id, params) = connection.initialize_start().context("no editor has started a session")?;
     let about = json!({"name": "safenom", "version": env!("CARGO_PKG_VERSION")});
     connection

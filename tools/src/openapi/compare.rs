@@ -5,7 +5,8 @@ use std::path::PathBuf;
 use anyhow::ensure;
 use policy_lang::text::quoted;
 use policy_lang::{
-    DeclaredApi, DeclaredRoute, Field, Mark, Objection, PathPart, Program, Side, Warning, host_matches,
+    DeclaredApi, DeclaredField, DeclaredRoute, Field, Mark, Objection, PathPart, Program, Side, Warning,
+    host_matches,
 };
 
 use super::document::Document;
@@ -122,7 +123,31 @@ impl<'c> Comparison<'c> {
         for declared in api.fields.iter().filter(|_| !all.operations.is_empty()) {
             let field = &self.program.apis()[api.id].fields(declared.side)[declared.place];
             warnings.extend(self.check_field(&all, (declared.side, field), declared.mark));
+            if all.is_whole_array(declared.side, field) && self.is_compared(api, declared) {
+                let name = &field.name;
+                warnings.push(Objection {
+                    warning: Warning::PartOfValue,
+                    mark: declared.mark,
+                    message: format!(
+                        "in the document this is an array, and `{name}` is compared as one value"
+                    ),
+                    help: Some(format!(
+                        "put `each` before `json`, and write `all {name} = …` or `no {name} = …`"
+                    )),
+                });
+            }
         }
+    }
+
+    /// Whether a policy asks more of `field` than that it is there.
+    fn is_compared(&self, api: &DeclaredApi, field: &DeclaredField) -> bool {
+        let policies = self.program.policies().iter();
+        let uses =
+            policies.filter_map(|policy| Some(policy.field_uses(policy.label(field.side, Some(api.id))?)));
+        uses.flatten().filter(|asked| asked.field == field.place).any(|asked| {
+            let has_element = asked.texts.iter().any(|text| !text.starts_with('['));
+            has_element || !(asked.numbers.is_empty() && asked.bounds.is_empty() && asked.names.is_empty())
+        })
     }
 
     /// A route without `on` may be any service's. One with it is that host's, if a document is.

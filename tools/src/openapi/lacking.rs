@@ -55,6 +55,19 @@ impl<'d> Described<'_, 'd> {
         }
     }
 
+    /// Whether `field` takes as one value what the document says is an array.
+    pub fn is_whole_array(&self, side: Side, field: &Field) -> bool {
+        let FieldSource::Json(path) = &field.source else { return false };
+        let bodies = self.bodies(side).filter(|body| body.is_json());
+        let mut shape = Shape::of(&Schemas::from_iter(bodies.flat_map(|body| body.schemas.clone())));
+        for key in path {
+            let element = shape.items.as_ref().filter(|_| key.parse::<usize>().is_ok());
+            let Some(inner) = shape.property(key).or(element).or(shape.others.as_ref()) else { return false };
+            shape = Shape::of(inner);
+        }
+        field.is_plain() && shape.items.is_some() && !shape.is_scalar
+    }
+
     /// As in `the request of GET /pets`.
     fn whose(&self, side: Side) -> String {
         let message = if side == Side::Call { "request" } else { "response" };

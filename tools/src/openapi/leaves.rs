@@ -90,8 +90,9 @@ impl<'d> Leaf<'d> {
     pub fn json_source(&self) -> String {
         let segments: Vec<&str> =
             self.steps.iter().map(|step| if let Step::Key(key) = step { *key } else { "*" }).collect();
-        let is_word =
-            |key: &&str| !key.is_empty() && key.chars().all(|c| c.is_alphanumeric() || "_-".contains(c));
+        let is_word = |key: &&str| {
+            !matches!(*key, "" | "_") && key.chars().all(|c| c.is_alphanumeric() || "_-".contains(c))
+        };
         let path = match self.keys().iter().all(is_word) {
             true => segments.join("."),
             false => {

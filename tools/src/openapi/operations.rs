@@ -176,7 +176,7 @@ impl<'d> Place<'d> {
         let nearest =
             [self.node, self.item, root].into_iter().find(|node| node.items("servers").next().is_some());
         let mut bases = Vec::new();
-        for base in nearest.into_iter().flat_map(|node| node.items("servers")).filter_map(base_path) {
+        for base in nearest.into_iter().flat_map(|node| node.items("servers")).flat_map(base_paths) {
             if !bases.contains(&base) && bases.len() < MAX_BASES {
                 bases.push(base);
             }
@@ -298,9 +298,27 @@ pub fn style_of(node: Node, is_form_by_default: bool) -> Style {
     }
 }
 
-/// The path of a server's URL, with each variable at its default.
-fn base_path(server: Node) -> Option<String> {
-    let mut url = server.text("url")?;
+/// The different paths that a server's URL has with the values in its variables' `enum`. That of the defaults is first.
+fn base_paths(server: Node) -> Vec<String> {
+    let Some(url) = server.text("url") else { return Vec::new() };
+    let (mut paths, mut urls) = (vec![base_path(server, url.clone())], vec![url]);
+    for (name, variable) in server.members("variables").take(MAX_BASES) {
+        for url in urls.clone() {
+            for value in variable.strings("enum") {
+                let url = url.replacen(&format!("{{{name}}}"), value, MAX_BASES);
+                let path = base_path(server, url.clone());
+                if paths.len() < MAX_BASES && !paths.contains(&path) {
+                    paths.push(path);
+                    urls.push(url);
+                }
+            }
+        }
+    }
+    paths
+}
+
+/// The path of a server's `url`, with each variable that is left in it at its default.
+fn base_path(server: Node, mut url: String) -> String {
     for (name, variable) in server.members("variables") {
         if let Some(default) = variable.text("default") {
             url = url.replacen(&format!("{{{name}}}"), &default, MAX_BASES);
@@ -313,5 +331,5 @@ fn base_path(server: Node) -> Option<String> {
         _ if first.contains(['.', ':', '{']) || first == "localhost" => after_first,
         _ => &url,
     };
-    Some(path.trim_matches('/').to_owned())
+    path.trim_matches('/').to_owned()
 }

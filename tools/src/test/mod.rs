@@ -41,25 +41,32 @@ enum Format {
 }
 
 pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
-    let reader = Reader::new(super::compile(&args.paths)?, MAX_BODY)?;
+    let loaded = super::compile(&args.paths).and_then(|program| Reader::new(program, MAX_BODY));
+    if let (Err(error), Format::Junit) = (&loaded, args.format) {
+        out.text(junit::not_compiled(&format!("{error:#}")));
+        out.flush();
+    }
+    let reader = loaded?;
     let program = reader.program();
     let mut coverage = Coverage::new(program);
     let outcomes: Vec<Outcome> =
         program.tests().iter().map(|test| Outcome::of(test, &reader, &mut coverage)).collect();
-    let mut warnings = program.warnings().len();
+    let mut warnings = Vec::from_iter(program.warnings().iter().map(ToString::to_string));
     for warning in outcomes.iter().filter_map(|outcome| outcome.warning.as_ref()) {
-        warnings += 1;
+        warnings.push(warning.to_string());
         note(warning);
     }
     if outcomes.is_empty() {
-        warnings += 1;
-        note("warning: there is no `test` block");
+        let warning = "warning: there is no `test` block";
+        warnings.push(warning.to_owned());
+        note(warning);
     }
+    let denied = if args.deny_warnings { &warnings[..] } else { &[] };
     let failed = outcomes.iter().filter(|outcome| outcome.failure.is_some()).count();
     let covered =
         if args.coverage { super::coverage::lines(program, &coverage, out.palette) } else { Vec::new() };
     if args.format == Format::Junit {
-        out.text(junit::report(program, &outcomes));
+        out.text(junit::report(program, &outcomes, denied));
         for line in covered {
             note(line);
         }
@@ -72,12 +79,11 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
         }
         out.line(format_args!("{} passed, {failed} failed", outcomes.len() - failed));
     }
-    let is_denied = args.deny_warnings && warnings > 0;
-    if is_denied {
+    if !denied.is_empty() {
         out.flush();
-        note(super::check::denial(warnings));
+        note(super::check::denial(denied.len()));
     }
-    Ok(super::exit_code(failed == 0 && !is_denied))
+    Ok(super::exit_code(failed == 0 && denied.is_empty()))
 }
 
 fn show(outcome: &Outcome, program: &Program, out: &mut Output) {

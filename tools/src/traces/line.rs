@@ -131,6 +131,13 @@ impl<'l> Line<'l> {
         self.request.is_some()
     }
 
+    /// Whether it is observed, and on a route where a `where` picks the API. Digests cannot decide that.
+    pub fn is_observed_at_where(&self, apis: &Apis) -> bool {
+        self.request.as_ref().is_some_and(|Target { method, host, path, .. }| {
+            !apis.selectors_for(method, host.as_deref().as_slice(), path).is_empty()
+        })
+    }
+
     /// What `--discover` has seen of the event.
     pub fn observed(&self) -> anyhow::Result<Option<Observed>> {
         let Some(target) = self.request.clone() else { return Ok(None) };
@@ -167,8 +174,7 @@ impl<'l> Line<'l> {
         }
         let Some(observed) = observed else { return Ok(Event::new(side, None, values)?) };
         let (found, as_recorded) = (observed.recognise(apis), apis.named(name).ok());
-        let Target { method, host, path, .. } = &observed.target;
-        let has_where = !apis.selectors_for(method, host.as_deref().as_slice(), path).is_empty();
+        let has_where = self.is_observed_at_where(apis);
         let api = as_recorded.filter(|_| has_where).or(found.map(|found| found.api));
         let route = found.filter(|found| Some(found.api) == api).map(|found| (apis, found));
         for field in api.map_or(&[][..], |api| &apis[api].fields(side)[values.len()..]) {
@@ -198,7 +204,7 @@ impl<'l> Line<'l> {
 
     pub fn event(&self, apis: &Apis) -> anyhow::Result<Event> {
         let (side, name) = self.side_and_name()?;
-        let api = (name != UNDECLARED).then(|| apis.named(name)).transpose()?;
+        let api = if name == UNDECLARED { None } else { self.if_still_declared(apis.named(name))? };
         let place_of = |field: &str| match (api, side, field) {
             (Some(api), ..) => Ok(apis[api].field(side, field)?),
             (None, Side::Ret, "status") => Ok(Api::STATUS),
@@ -210,14 +216,15 @@ impl<'l> Line<'l> {
         let is_list = |place: usize| api.is_some_and(|api| apis[api].fields(side)[place].is_list());
         let mut given = Vec::new();
         for (field, json) in self.fields.iter().flat_map(|fields| &fields.0) {
-            let place = place_of(field)?;
+            let Some(place) = self.if_still_declared(place_of(field))? else { continue };
             given.push((place, self.content(field, json.get(), is_list(place))));
         }
         for (fields, content) in
             [(&self.unreadable, Content::Unreadable), (&self.unrecorded, Content::Unrecorded)]
         {
             for field in fields {
-                given.push((place_of(field)?, content.clone()));
+                let Some(place) = self.if_still_declared(place_of(field))? else { continue };
+                given.push((place, content.clone()));
             }
         }
         for (place, content) in given {
@@ -237,8 +244,15 @@ impl<'l> Line<'l> {
         }
         let mut event = Event::new(side, api, values.into_iter().map(Option::unwrap_or_default).collect())?;
         ensure!(side == Side::Call || self.undecided.is_empty(), "only a call can be \"undecided\"");
-        event.undecided = self.undecided.iter().map(|name| apis.named(name)).collect::<Result<_, _>>()?;
+        for name in &self.undecided {
+            event.undecided.extend(self.if_still_declared(apis.named(name))?);
+        }
         Ok(event)
+    }
+
+    /// An unknown name is a mistake in a line that somebody wrote. In a recorded one, it has been deleted or renamed since.
+    fn if_still_declared<T, E>(&self, found: Result<T, E>) -> Result<Option<T>, E> {
+        if self.span.is_some() { Ok(found.ok()) } else { found.map(Some) }
     }
 
     fn content(&self, field: &str, json: &str, is_list: bool) -> Content<'static> {

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use policy_lang::text::quoted;
-use policy_lang::{Api, ApiId, Content, Event, Program, Refinement, Scalar, Side};
+use policy_lang::{Api, ApiId, Apis, Content, Event, Program, Refinement, Scalar, Side};
 use sidecar::extract::observed::is_trivial;
 use sidecar::extract::recorded::is_digest;
 use sidecar::extract::vocabulary::{Term, Vocabulary};
@@ -53,6 +53,8 @@ struct New {
     /// For sidecars that do not say what they knew: they are known to have had no policy, and so no constant.
     had_no_policy: bool,
     apis: Vec<ApiId>,
+    /// The APIs that have lost a route, so that what was recorded as one of them may be none of its calls today.
+    moved: HashSet<ApiId>,
     fields: HashMap<(ApiId, Side), Vec<NewField>>,
 }
 
@@ -118,6 +120,7 @@ impl Writer {
             is_certain: self.terms.is_some(),
             had_no_policy: !self.has_executions,
             apis: Vec::new(),
+            moved: HashSet::default(),
             fields: HashMap::default(),
         };
         for (id, api) in apis.iter() {
@@ -128,6 +131,9 @@ impl Writer {
             if !is_known {
                 new.apis.push(id);
             }
+            if self.had_another_route(apis, id) {
+                new.moved.insert(id);
+            }
             for (side, built_in) in [(Side::Call, 0), (Side::Ret, Api::OK + 1)] {
                 let fields = (built_in..api.fields(side).len())
                     .filter_map(|place| self.lacks_of(program, (id, side, place)));
@@ -135,6 +141,14 @@ impl Writer {
             }
         }
         new
+    }
+
+    /// Whether its calls of `api` may have come by a route that `api` no longer has.
+    fn had_another_route(&self, apis: &Apis, api: ApiId) -> bool {
+        let Some(terms) = &self.terms else { return false };
+        let kept = Vec::from_iter(Term::routes(apis, api).filter(|route| terms.contains(route)));
+        kept.is_empty()
+            || (terms.contains(&Term::several_routes(apis, api)) && !terms.contains(&Term::route_set(&kept)))
     }
 
     fn lacks_of(&self, program: &Program, field: (ApiId, Side, usize)) -> Option<NewField> {
@@ -208,8 +222,17 @@ impl Novelties<'_> {
                 is_certain |= new.had_no_policy;
             }
         }
-        let takes_it = |api: &&ApiId| event.api.is_none_or(|own| apis.can_take_from(**api, own));
-        let may_be: Vec<ApiId> = match event.side == Side::Call && !is_observed {
+        let is_at_where = line.is_observed_at_where(apis);
+        let is_api_open = event.side == Side::Call && (!is_observed || is_at_where);
+        let moved = event.api.filter(|api| is_api_open && new.moved.contains(api));
+        causes.extend(moved.map(|api| format!("today's routes of `{}`", apis[api].name())));
+        let takes_it = |&&api: &&ApiId| match event.api {
+            Some(own) if own == api => false,
+            _ if is_at_where && apis.route_shapes(api).iter().all(|route| route.selector.is_none()) => false,
+            Some(own) => moved.is_some() || apis.can_take_from(api, own),
+            None => true,
+        };
+        let may_be: Vec<ApiId> = match is_api_open {
             true => new.apis.iter().filter(takes_it).copied().collect(),
             false => Vec::new(),
         };
@@ -221,6 +244,7 @@ impl Novelties<'_> {
         }
         let mut doubted = Event::new(event.side, event.api, contents).ok()?;
         (doubted.undecided, doubted.may_be) = (event.undecided.clone(), may_be);
+        doubted.may_be_undeclared = moved.is_some();
         Some(Doubt { event: doubted, cause: causes.join(", "), is_certain })
     }
 }
