@@ -133,20 +133,34 @@ fn a_call_of_a_moved_or_renamed_api_is_not_judged() {
     assert_eq!(verdicts(&folder, &policy, "0.jsonl 1.jsonl"), ["ok", "ok"]);
 }
 
-#[test]
-fn losing_one_of_several_routes_shows_and_gaining_one_does_not() {
-    let policy = |routes: &str| format!("api A = {routes} policy q when call A {{ never }}");
-    let program = policy_lang::Program::from_text(&policy(r#"GET "/a" | GET "/b""#)).unwrap();
+/// A folder with `t.jsonl`, in which a sidecar with `policy` has recorded one call of `A`.
+fn recording_of_one_call(policy: &str) -> Folder {
+    let program = policy_lang::Program::from_text(policy).unwrap();
     let mut call = serde_json::json!({"trace": "t", "span": "1", "call": "A"});
     let vocabulary = sidecar::extract::vocabulary::Vocabulary::of(&program);
     vocabulary.write_into(call.as_object_mut().unwrap());
     let ret = serde_json::json!({"trace": "t", "span": "1", "ret": "A", "children": 0, "vocabulary": vocabulary.id});
     let folder = Folder::with_policy("");
     folder.write("t.jsonl", format!("{call}\n{ret}\n"));
+    folder
+}
+
+#[test]
+fn losing_one_of_several_routes_shows_and_gaining_one_does_not() {
+    let policy = |routes: &str| format!("api A = {routes} policy q when call A {{ never }}");
+    let folder = recording_of_one_call(&policy(r#"GET "/a" | GET "/b""#));
     for (routes, expected) in
         [(r#"GET "/a""#, "cannot judge q"), (r#"GET "/c" | GET "/b" | GET "/a""#, "violates q")]
     {
         let found = verdicts(&folder, &policy(routes), "t.jsonl");
         assert!(found[0].starts_with(expected), "{found:?}");
     }
+}
+
+#[test]
+fn the_calls_of_a_deleted_api_may_fall_to_a_catch_all() {
+    let kept = r#"api Rest = ANY "/{*rest}" policy q when call Rest { never }"#;
+    let folder = recording_of_one_call(&format!(r#"api A = GET "/a" {kept}"#));
+    let found = verdicts(&folder, kept, "t.jsonl");
+    assert!(found[0].starts_with("cannot judge q"), "{found:?}");
 }

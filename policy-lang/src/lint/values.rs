@@ -47,13 +47,13 @@ fn whole_list(field: &Field, comparison: &Comparison) -> Option<Problem> {
     )
 }
 
-/// JavaScript's `items.length`. A box has a length too, so only a plural before it and a number after it tell.
+/// JavaScript's `items.length`. A box has a length too, so only a plural before it and a constant after it tell.
 fn length(field: &Field, comparison: &Comparison) -> Option<Problem> {
     let FieldSource::Json(path) = &field.source else { return None };
     let [.., holder, last] = &path[..] else { return None };
     let is_plural = holder.ends_with('s') && !MEASURES.contains(&holder.as_str());
-    let is_counted = comparison.operand.constants().any(|constant| constant.is_number);
-    (last == "length" && is_plural && is_counted).then(|| {
+    let has_constant = comparison.operand.constants().next().is_some();
+    (last == "length" && is_plural && has_constant).then(|| {
         let message = format!("`{}` reads the key \"length\", which an array does not have", field.name);
         Problem::warning(Warning::LiteralKey, comparison.span, message).help(format!(
             "nothing counts elements: for at most 10, require that {} is absent",

@@ -315,6 +315,7 @@ fn declarations_that_settle_a_condition() {
         literal-key: json "*.ssn" } policy p { call C(v != any)  =>  each json "*.ssn" } policy p { call C(no v = any)
         literal-text: json "a" } policy p { call C(v != "a*")  =>  json "a" call v_like = json "a" match "(?s)(^a.*$)" } policy p { call C(v_like != any)
         literal-key: json "items.length" } policy p { call C(v <= 10)  =>  help "items.10"
+        literal-key: json "items.length" } policy p { call C(v != "0")  =>  help nothing counts
         fine: json "box.length" } policy p { call C(v <= 10)
         impossible-value: body match "^report\\.(pdf|csv)$" } policy p { call C(v != "report.pdf")  =>  help the group
         impossible-value: body match "^[0-9]+$" } policy p { call C(v != "abc")  =>  help the group

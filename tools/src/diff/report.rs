@@ -103,9 +103,11 @@ impl Entry {
     fn doubts(&self) -> Vec<String> {
         let Some(comparison) = &self.comparison else { return Vec::new() };
         let mut doubts = Vec::new();
-        for (version, change) in
-            [(OLD, "passes something that it refused"), (NEW, "refuses something that it passed")]
-        {
+        let action = if comparison.logs[NEW] { "logs" } else { "refuses" };
+        for (version, change) in [
+            (OLD, format!("passes something that it {}", comparison.response(OLD))),
+            (NEW, format!("{action} something that it passed")),
+        ] {
             if let Answer::Open(doubt) = comparison.answers[version] {
                 doubts.push(format!("it is not known whether it now {change}: {doubt}"));
             }

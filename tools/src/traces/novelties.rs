@@ -7,8 +7,9 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use policy_lang::text::quoted;
-use policy_lang::{Api, ApiId, Apis, Content, Event, Program, Refinement, Scalar, Side};
+use policy_lang::inspect::{RouteShape, SegmentShape};
+use policy_lang::text::{printable, quoted};
+use policy_lang::{Api, ApiId, Apis, Content, Event, Program, Refinement, Scalar, Side, UNDECLARED};
 use sidecar::extract::observed::is_trivial;
 use sidecar::extract::recorded::is_digest;
 use sidecar::extract::vocabulary::{Term, Vocabulary};
@@ -46,6 +47,8 @@ pub struct Novelties<'p> {
     own_id: String,
     by_vocabulary: HashMap<Option<String>, New>,
     everything: New,
+    /// The APIs with a `{*rest}`, which may get the requests of a route that is gone.
+    catch_alls: Vec<ApiId>,
 }
 
 struct New {
@@ -109,7 +112,11 @@ impl<'p> Survey<'p> {
     pub fn finish(self) -> Novelties<'p> {
         let Survey { program, own_id, writers, .. } = self;
         let by_vocabulary = writers.into_iter().map(|(id, writer)| (id, writer.lacks(program))).collect();
-        Novelties { program, own_id, by_vocabulary, everything: Writer::default().lacks(program) }
+        let takes_rest = |route: &RouteShape| matches!(route.segments.last(), Some(SegmentShape::Rest(_)));
+        let apis = program.apis().iter().map(|(api, _)| api);
+        let catch_alls =
+            apis.filter(|&api| program.apis().route_shapes(api).iter().any(takes_rest)).collect();
+        Novelties { program, own_id, by_vocabulary, everything: Writer::default().lacks(program), catch_alls }
     }
 }
 
@@ -232,13 +239,21 @@ impl Novelties<'_> {
             Some(own) => moved.is_some() || apis.can_take_from(api, own),
             None => true,
         };
-        let may_be: Vec<ApiId> = match is_api_open {
+        let mut may_be: Vec<ApiId> = match is_api_open {
             true => new.apis.iter().filter(takes_it).copied().collect(),
             false => Vec::new(),
         };
         let named =
             may_be.iter().filter(|&&api| !self.program.watching(Some(api)).is_empty() || event.api.is_some());
         causes.extend(named.take(MAX_NAMED).map(|&api| format!("the API `{}`", apis[api].name())));
+        let (_, name) = line.side_and_name().ok()?;
+        let is_gone = is_api_open && event.api.is_none() && name != UNDECLARED;
+        if is_gone && causes.is_empty() && !self.catch_alls.is_empty() {
+            causes.push(format!("today's API for the calls of `{}`", printable(name)));
+        }
+        if is_gone || moved.is_some() {
+            may_be.extend(&self.catch_alls);
+        }
         if causes.is_empty() {
             return None;
         }
