@@ -147,6 +147,7 @@ fn lost_context_is_named_with_the_carrier_that_would_work() {
             "{said:?}"
         );
         assert!(said.out.contains("# Warning: shop made "));
+        assert!(folder.safenom("replay --policy p.snom traces").err.contains("warning: shop made "));
 
         let traced = requests().map(|request| request.with("uber-trace-id", "5:5:0:0"));
         let said = succeeded(record(&["uber"], flags, traced).safenom(&format!("{command} traces")));

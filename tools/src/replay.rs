@@ -8,6 +8,7 @@ use serde_json::json;
 use super::output::{BAD, GOOD, NOTICE, Output, Palette, counted, note};
 use super::story::UNRECORDED;
 use super::traces::{self, InOrder, Step, TextOfTrace, Trace};
+use super::traffic::context::Losses;
 use super::{Format, Inputs};
 
 #[derive(clap::Args)]
@@ -29,6 +30,7 @@ struct Replay<'p> {
     /// With those that are whole, but that the recording says too little about.
     gaps: usize,
     unjudged: usize,
+    losses: Losses,
 }
 
 /// An execution that a recording says too little about.
@@ -50,6 +52,7 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
         violated: 0,
         gaps: 0,
         unjudged: 0,
+        losses: Losses::default(),
     };
     let mut results = InOrder::default();
     traces::read(&args.inputs.traces, &program, |trace: &mut Trace| {
@@ -58,6 +61,10 @@ pub fn run(args: &Args, out: &mut Output) -> anyhow::Result<ExitCode> {
     })?;
     results.print(out)?;
     out.flush();
+    // A sidecar gives no verdict that rests on a call it may have missed. Here such a call is simply not in its tree.
+    for lost in std::mem::take(&mut replay.losses).finish() {
+        note(format_args!("warning: {} Until then, a violation may be only a missing call.", lost.warning()));
+    }
     replay.summarise();
     Ok(super::exit_code(replay.violated == 0))
 }
@@ -80,7 +87,9 @@ impl<'p> Replay<'p> {
         let (mut judge, mut violations, mut unjudged) = (Judge::new(program), 0, Vec::new());
         // From the first event that is only suspect, a second judge finds what the verdicts rest on.
         let mut wary: Option<Judge> = None;
-        for (index, step) in trace.enumerate() {
+        for index in 0.. {
+            let Some(step) = trace.next() else { break };
+            self.losses.add_step(trace, &step, program.apis());
             if step.suspect.is_some() && wary.is_none() {
                 wary = Some(judge.clone());
             }

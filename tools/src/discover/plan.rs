@@ -153,6 +153,8 @@ fn obstacle(traffic: &Traffic, flow: &Flow) -> Option<String> {
     let seen = &flow.circumstances;
     if seen.starts_at_entry && is_about_paging(&from.name) {
         Some("services often limit or correct such a parameter".into())
+    } else if from.is_streamed || to.is_streamed {
+        Some("only the first message of a stream is recorded. `stream proto` checks them all".into())
     } else if from.encoding != to.encoding {
         Some("it becomes a 32-bit float or bytes on the way, which changes some values".into())
     } else if seen.goes_deeper && seen.most_values > MAX_TRAVELLING {

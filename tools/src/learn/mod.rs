@@ -112,9 +112,7 @@ fn read(paths: &[PathBuf], program: &Program) -> anyhow::Result<(Vec<Call>, Vec<
             "the traces are past the limit of {MAX_EVENTS} events: learn from a sample"
         );
         for step in &steps {
-            if let (Some(context), Some(api)) = (&step.context, step.event.api) {
-                losses.add(&trace.writer_of(step).unwrap_or_default(), program.apis()[api].name(), context);
-            }
+            losses.add_step(trace, step, program.apis());
         }
         roots.extend(tree::build(steps.into_iter())?);
         Ok(())

@@ -4,12 +4,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use policy_lang::Apis;
 use policy_lang::text::printable;
 use sidecar::extract::observed::WeakContext;
 
 use super::ApiSummary;
 use super::trees::Forest;
 use crate::output::counted;
+use crate::traces::{Step, Trace};
 
 /// APIs that are named for one service.
 const MAX_NAMED: usize = 5;
@@ -47,7 +49,14 @@ struct Loss {
 }
 
 impl Losses {
-    pub fn add(&mut self, service: &str, api: &str, context: &WeakContext) {
+    /// Counts `step` if it is such a call of a declared API.
+    pub fn add_step(&mut self, trace: &Trace, step: &Step, apis: &Apis) {
+        if let (Some(context), Some(api)) = (&step.context, step.event.api) {
+            self.add(&trace.writer_of(step).unwrap_or_default(), apis[api].name(), context);
+        }
+    }
+
+    fn add(&mut self, service: &str, api: &str, context: &WeakContext) {
         let loss = self.0.entry(service.into()).or_default().entry(api.into()).or_default();
         if !context.while_serving {
             loss.is_background = true;

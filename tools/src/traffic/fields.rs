@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use foldhash::HashMap;
 use policy_lang::{Field, FieldSource, Program, Refinement, Side};
-use prost_reflect::{DescriptorPool, FieldDescriptor, Kind as ProtoKind, MessageDescriptor};
+use prost_reflect::{
+    DescriptorPool, FieldDescriptor, Kind as ProtoKind, MessageDescriptor, MethodDescriptor,
+};
 use serde_json::json;
 
 use super::names::{is_about_identity, plural, snake_case, unused};
@@ -29,6 +31,8 @@ pub struct FieldSummary {
     /// Whether it has had more than one value.
     pub varies: bool,
     pub has_absent_elements: bool,
+    /// It is in a gRPC stream, of which only the first message is recorded.
+    pub is_streamed: bool,
     /// The name of what holds it, to tell it from another field of its name.
     holder: Option<String>,
 }
@@ -122,6 +126,7 @@ impl FieldSummary {
             encoding: Encoding::Plain,
             varies: false,
             has_absent_elements: false,
+            is_streamed: false,
             holder: Some(word.into()),
         }
     }
@@ -167,7 +172,7 @@ impl FieldSummary {
     fn of_key(
         (key, side): (&str, Side),
         route: Option<&Route>,
-        message: Option<MessageDescriptor>,
+        method: Option<MethodDescriptor>,
     ) -> Option<FieldSummary> {
         let (word, name) = key.split_once(' ').unwrap_or((key, ""));
         let named =
@@ -185,8 +190,14 @@ impl FieldSummary {
                 _ => return None,
             },
             "json" | "claim" => FieldSummary::of_pointer(word, name)?,
-            "proto" => match message {
-                Some(message) => FieldSummary::of_numbers(name, message)?,
+            "proto" => match method {
+                Some(method) => {
+                    let (message, is_streamed) = match side {
+                        Side::Call => (method.input(), method.is_client_streaming()),
+                        Side::Ret => (method.output(), method.is_server_streaming()),
+                    };
+                    FieldSummary { is_streamed, ..FieldSummary::of_numbers(name, message)? }
+                }
                 None => FieldSummary {
                     standing: Standing::NeedsSchema,
                     encoding: if name.ends_with(" float") { Encoding::Float32 } else { Encoding::Plain },
@@ -200,8 +211,10 @@ impl FieldSummary {
     fn of_pointer(word: &str, pointer: &str) -> Option<FieldSummary> {
         let steps: Vec<String> =
             pointer.split('/').skip(1).map(|it| it.replace("~1", "/").replace("~0", "~")).collect();
-        let is_word =
-            |word: &str| !word.is_empty() && word.chars().all(|c| c.is_alphanumeric() || "_-:".contains(c));
+        let is_word = |word: &str| {
+            word.starts_with(char::is_alphanumeric)
+                && word.chars().all(|c| c.is_alphanumeric() || "_-:".contains(c))
+        };
         let is_dotted = steps.iter().all(|step| step == "*" || is_word(step));
         let argument = match (word, &steps[..]) {
             _ if is_dotted => steps.join("."),
@@ -250,13 +263,11 @@ fn place_of_header(name: &str) -> Place {
     if is_about_identity(name) { Place::Identity } else { Place::Header }
 }
 
-fn message_of(api: &ApiSummary, side: Side, schemas: &[DescriptorPool]) -> Option<MessageDescriptor> {
+fn method_of(api: &ApiSummary, schemas: &[DescriptorPool]) -> Option<MethodDescriptor> {
     let (service, method) = api.route.strip_prefix("grpc ")?.trim_start_matches('/').split_once('/')?;
     let services = schemas.iter().flat_map(DescriptorPool::services);
     let mut services = services.filter(|known| known.full_name().eq_ignore_ascii_case(service));
-    let method =
-        services.find_map(|known| known.methods().find(|known| known.name().eq_ignore_ascii_case(method)))?;
-    Some(if side == Side::Call { method.input() } else { method.output() })
+    services.find_map(|known| known.methods().find(|known| known.name().eq_ignore_ascii_case(method)))
 }
 
 /// Lists the fields, and makes each value of `forest` name its field in place of its key.
@@ -292,7 +303,7 @@ pub fn describe(
                         _ => FieldSummary::of_key(
                             (key, side),
                             apis[api].new_route.as_ref(),
-                            message_of(&apis[api], side, schemas),
+                            method_of(&apis[api], schemas),
                         )?,
                     };
                     let is_beside_declared = apis[api].is_declared && field.standing == Standing::New;
