@@ -1,6 +1,7 @@
 """Policies that are discovered or learned from a Flask frontend's calls to a grpcio service."""
 
 import contextlib
+import re
 import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -96,7 +97,8 @@ def recording(start, tmp_path):
         assert ask(f"lat=37.{n}5&lon=-122.{n}7&limit={100 + n}", user=f"secret-user{n % 3}") == 200
     proxy.process.terminate()
     proxy.process.wait(DEADLINE)
-    assert "secret" not in path.read_text()
+    # Some of the packed ids parse as a message, whose field numbers would give them away.
+    assert not re.search(r"secret|proto 1\.\d\d", path.read_text())
     return path
 
 

@@ -11,6 +11,9 @@ use prost_reflect::prost::encoding::{WireType, decode_key, decode_varint};
 
 use super::{MAX_DEPTH, MAX_ELEMENTS, MAX_KEYS, MAX_VALUES, Seen, one_or_list};
 
+/// The highest number that the first field of an inner message may have.
+const MAX_FIRST_FIELD: u32 = 31;
+
 #[derive(Clone, Copy)]
 enum Wire<'m> {
     Varint(u64),
@@ -131,7 +134,9 @@ fn binary<'m>(values: &[Option<Wire<'m>>]) -> Option<Vec<&'m [u8]>> {
 }
 
 fn as_messages<'m>(values: &[Option<Wire<'m>>]) -> Option<Vec<Fields<'m>>> {
-    binary(values)?.into_iter().map(parse).collect()
+    // A packed list may parse as a message too, and its numbers would then be recorded as those of fields.
+    let is_plausible = |fields: &Fields| fields.first().is_none_or(|&(number, _)| number <= MAX_FIRST_FIELD);
+    binary(values)?.into_iter().map(|bytes| parse(bytes).filter(is_plausible)).collect()
 }
 
 fn as_packed(values: &[Option<Wire>]) -> Option<Vec<u64>> {
