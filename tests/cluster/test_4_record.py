@@ -42,7 +42,9 @@ def test_from_no_policy_to_one_in_force(mesh, shop, tmp_path):
     recording = start_recording(shop, tmp_path / "traces")
     assert {shop.ask(f"/?user={user}") for user in USERS} == {200}
     recording.send_signal(signal.SIGINT)
-    summary, _ = recording.communicate(timeout=60)
+    recording.wait(timeout=60)
+    summary = recording.stdout.read()
+    assert "have not come" not in recording.stderr.read()
     assert recording.returncode == 0 and f"note: {shop.name}/bare: it has no sidecar" in summary, summary
     files = sorted((tmp_path / "traces").iterdir())
     meshed = [each["metadata"]["name"] for app in ("db", "front", "shop") for each in shop.pods(app)]
@@ -61,7 +63,8 @@ def test_from_no_policy_to_one_in_force(mesh, shop, tmp_path):
 
 def test_a_selector_chooses_the_pods_and_a_killed_command_leaves_no_recording(shop, tmp_path):
     recording = start_recording(shop, tmp_path, "--selector=app=db", "--declared-only")
-    second = attempt("safenom", "record", f"-n{shop.name}", f"-o{tmp_path}/second", "--for=1s")
+    second = attempt("safenom", "record", f"-n{shop.name},misspelt", f"-o{tmp_path}/second", "--for=1s")
+    assert "no Pod in misspelt, or no such namespace" in second.stderr, second.stderr
     assert second.returncode == 1 and "it is recording already" in second.stdout, second.stdout
     assert [file.name.split("-")[-3][-3:] for file in tmp_path.glob("*.jsonl")] == ["_db"]
     recording.kill()

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use bytesize::ByteSize;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use policy_lang::text::printable;
@@ -85,11 +85,10 @@ async fn record(args: &Args) -> anyhow::Result<Vec<Tally>> {
         [] => vec![Some(cluster.default_namespace().to_owned())],
         named => named.iter().cloned().map(Some).collect(),
     };
-    let places: Vec<&str> = namespaces.iter().map(|name| name.as_deref().unwrap_or("the cluster")).collect();
-    let places = printable(&places.join(", "));
+    ensure!(!args.output.is_file(), "{} is a file, and --output takes a folder", shown(&args.output));
     std::fs::create_dir_all(&args.output).with_context(|| format!("cannot make {}", shown(&args.output)))?;
     let plan = Plan {
-        namespaces,
+        namespaces: namespaces.clone(),
         selector: args.selector.clone(),
         discover: !args.declared_only,
         share: args.sample,
@@ -98,12 +97,7 @@ async fn record(args: &Args) -> anyhow::Result<Vec<Tally>> {
     };
     let mut recording = Recording::new(cluster, plan);
     recording.find_pods().await?;
-    if recording.tallies().is_empty() {
-        bail!(
-            "there is no Pod in {places}{}",
-            if args.selector.is_some() { " that --selector fits" } else { "" }
-        );
-    }
+    check_namespaces(args, &namespaces, &recording.tallies())?;
 
     tokio::select! {
         sampled = sample(args, &mut recording) => sampled?,
@@ -120,6 +114,24 @@ async fn record(args: &Args) -> anyhow::Result<Vec<Tally>> {
     Ok(recording.tallies())
 }
 
+/// A misspelt namespace looks like an empty one, since the command has no right to list namespaces.
+fn check_namespaces(args: &Args, namespaces: &[Option<String>], tallies: &[Tally]) -> anyhow::Result<()> {
+    let has_pod = |name: &str| tallies.iter().any(|tally| tally.pod.split('/').next() == Some(name));
+    let empty: Vec<&str> =
+        namespaces.iter().flatten().map(String::as_str).filter(|name| !has_pod(name)).collect();
+    let places = if args.all_namespaces { "the cluster".into() } else { printable(&empty.join(", ")) };
+    let cause = match args.selector {
+        Some(_) => format!("there is no Pod in {places} that --selector fits"),
+        None if args.all_namespaces => format!("there is no Pod in {places}"),
+        None => format!("there is no Pod in {places}, or no such namespace"),
+    };
+    ensure!(!tallies.is_empty(), cause);
+    if !empty.is_empty() {
+        note(format_args!("warning: {cause}"));
+    }
+    Ok(())
+}
+
 /// Ends when the time is up, when a file is full, or when no sidecar is left.
 async fn sample(args: &Args, recording: &mut Recording) -> anyhow::Result<()> {
     recording.begin().await;
@@ -130,7 +142,8 @@ async fn sample(args: &Args, recording: &mut Recording) -> anyhow::Result<()> {
     }
     let length = humantime::format_duration(args.length);
     note(format_args!("recording in {pods} of {} for {length}", counted(tallies.len(), "Pod")));
-    for (omission, pods) in omissions(&tallies) {
+    let left_out: Vec<Tally> = tallies.into_iter().filter(|tally| !tally.standing.is_recording()).collect();
+    for (omission, pods) in omissions(&left_out) {
         note(format_args!("  not in {}: {}", listed(&pods), omission.cause));
     }
 

@@ -27,7 +27,7 @@ use self::trees::{Forest, Kind};
 use crate::output::counted;
 
 pub const NO_INNER_CALL: &str = "no trace has a call inside another, so nothing protects the calls that services make. \
-    They have to go through their sidecar's egress, with the context that they received";
+    Send requests that lead to some. Those have to go through their sidecar's egress, with the context that they received";
 
 pub fn no_good_run(api: &str, traces: usize) -> String {
     format!(
