@@ -56,7 +56,7 @@ fn skewed_clocks() {
 }
 
 #[test]
-#[ignore = "needs Envoy, nginx, HAProxy and the built safenom-bench"]
+#[ignore = "needs Envoy, nginx, HAProxy and the built safenom-bench and safenom-training"]
 fn benchmark() {
     pytest(&["bench"]);
 }
