@@ -12,8 +12,8 @@ from .lab import Lab, Proxy, laboratory, progress
 from .load import check_refuses, connected
 from .peers import Leg
 from .report import Report
-from .sidecars import BODY, KINDS, NONE, safenom
-from .turns import Schedule, median_and_margin, percentile, shuffled
+from .sidecars import BODY, KINDS, NONE, ONE_HEADER, PLAIN, safenom
+from .turns import Schedule, percentile, shuffled, times
 
 RATE, PACED_CLIENTS = 2000, 16
 DIRECT = "no proxy"
@@ -32,7 +32,8 @@ def contenders(lab: Lab, leg: Leg, hop: bool) -> list[Proxy]:
         others = [start(lab, leg) for start in (peers.envoy, peers.nginx, peers.haproxy)]
         return others + [safenom(lab, leg, kind) for kind in KINDS]
     pairs: list[tuple[Start, Start]] = [(peers.envoy, peers.envoy)]
-    pairs += [(partial(safenom, kind=kind), partial(safenom, kind=kind, as_egress=True)) for kind in (NONE, BODY)]
+    for kind in (NONE, BODY, ONE_HEADER, PLAIN):
+        pairs.append((partial(safenom, kind=kind), partial(safenom, kind=kind, as_egress=True)))
     return [whole_hop(lab, leg, callee, caller) for callee, caller in pairs]
 
 
@@ -44,10 +45,6 @@ class Samples:
     latencies: list[int] = field(default_factory=list)
     resident: list[float] = field(default_factory=list)
     private: list[float] = field(default_factory=list)
-
-    def speed_against(self, other: "Samples") -> tuple[float, float]:
-        """With its margin. It is taken round by round, since the machine's speed drifts."""
-        return median_and_margin([theirs / own for theirs, own in zip(other.cpu, self.cpu, strict=True)])
 
 
 def measure(lab: Lab, samples: dict[str, Samples], schedule: Schedule, *, grpc: bool, tls: bool, hop: bool) -> None:
@@ -78,7 +75,7 @@ def measure(lab: Lab, samples: dict[str, Samples], schedule: Schedule, *, grpc: 
 
 
 def ratio(theirs: Samples, own: Samples) -> str:
-    return "1" if theirs is own else "{:.2f} ± {:.2f}".format(*own.speed_against(theirs))
+    return "1" if theirs is own else times(theirs.cpu, own.cpu)
 
 
 def latencies(own: Samples) -> list[str]:
@@ -96,7 +93,7 @@ def run(report: Report, schedule: Schedule, *, grpc: bool, tls: bool, hop: bool)
 
     direct = samples.pop(DIRECT)
     rates = {name: 1e6 / median(samples[name].cpu) for name in NAMES if name in samples}
-    bases = [name for name in ("Envoy", "nginx", f"SafeNom, {NONE}") if name in samples]
+    bases = [name for name in ("Envoy", "nginx", "HAProxy", f"SafeNom, {NONE}") if name in samples]
     rows = [
         [name, f"{rate:,.0f}", *(ratio(samples[base], samples[name]) for base in bases)]
         + [*latencies(samples[name]), f"{max(samples[name].resident):.1f} ({max(samples[name].private):.1f})"]

@@ -14,9 +14,13 @@ from tempfile import TemporaryDirectory
 
 ROOT = Path(__file__).resolve().parents[2]
 POLICIES = ROOT / "bench" / "policies"
-BINARIES = Path(os.environ.get("BENCH_BINARIES", ROOT / "target" / "release"))
+# `BENCH_BINARIES` names one folder that stands for all three builds.
+BINARIES, OPTIMISED, DEBUG = (
+    Path(os.environ.get("BENCH_BINARIES", ROOT / "target" / build)) for build in ("release", "optimised", "debug")
+)
 # Proxies have one core to themselves. The load and the services share another.
 LOAD_CORE, PROXY_CORE = min(os.sched_getaffinity(0)), max(os.sched_getaffinity(0))
+BOTH_CORES = f"{LOAD_CORE},{PROXY_CORE}"
 DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 Word = str | int | float | Path
 
@@ -37,7 +41,7 @@ def progress(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
-def pinned(core: int, command: Sequence[Word]) -> list[str]:
+def pinned(core: int | str, command: Sequence[Word]) -> list[str]:
     return ["taskset", "-c", str(core), *map(str, command)]
 
 
@@ -71,8 +75,8 @@ class Proxy:
         lines = DIRECT.open(f"http://127.0.0.1:{self.admin}/metrics").read().decode().splitlines()
         return sum(int(line.split()[-1]) for line in lines if line.startswith(start) and label in line)
 
-    def check_satisfied(self) -> None:
-        if self.admin and self.metric("safenom_executions_total", '"satisfied"') != self.served:
+    def check_satisfied(self, policies: int = 1) -> None:
+        if self.admin and self.metric("safenom_executions_total", '"satisfied"') != policies * self.served:
             raise SystemExit(f"{self.name} did not judge every request")
 
 
@@ -81,6 +85,7 @@ class Lab:
         self.folder = folder
         self.processes: list[subprocess.Popen[bytes]] = []
         self.around_sidecars: list[Word] = []
+        self.sidecar_cores: int | str = PROXY_CORE
 
     def write(self, suffix: str, text: str) -> Path:
         path = self.folder / f"{os.urandom(4).hex()}{suffix}"
@@ -93,7 +98,7 @@ class Lab:
             spin = pinned(core, ["chrt", "--idle", 0, "sh", "-c", "while kill -0 $PPID; do :; done"])
             self.processes.append(subprocess.Popen(spin))
 
-    def start(self, core: int, port: int, *command: Word) -> int:
+    def start(self, core: int | str, port: int, *command: Word) -> int:
         """Returns the process id, once `port` is open."""
         log = self.write(".log", "")
         with log.open("w") as output:

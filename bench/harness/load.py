@@ -2,12 +2,14 @@
 
 import json
 import subprocess
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import IO
 
 from .lab import BINARIES, LOAD_CORE, Proxy, Word, pinned
+from .turns import Schedule, shuffled
 
 
 @dataclass
@@ -16,6 +18,8 @@ class Turn:
     latencies: list[int]
     cpu: float
     refused: int
+    # Requests a second, by the clock.
+    rate: float
 
 
 @dataclass
@@ -27,14 +31,15 @@ class Load:
     results: IO[str]
 
     def send(self, seconds: float, rate: int | None = None) -> Turn:
-        before = self.proxy.cpu_seconds()
+        before, begun = self.proxy.cpu_seconds(), time.monotonic()
         print(json.dumps({"seconds": seconds, "rate": rate}), file=self.orders, flush=True)
         line = self.results.readline()
-        spent = self.proxy.cpu_seconds() - before
+        elapsed, spent = time.monotonic() - begun, self.proxy.cpu_seconds() - before
         if not line:
             raise SystemExit(f"the load on {self.proxy.name} failed")
         result = json.loads(line)
-        return Turn(result["latencies"], spent * 1e6 / len(result["latencies"]), result["refused"])
+        requests = len(result["latencies"])
+        return Turn(result["latencies"], spent * 1e6 / requests, result["refused"], requests / elapsed)
 
     def turn(self, seconds: float, rate: int | None = None) -> Turn:
         """Every response has to be right."""
@@ -57,9 +62,19 @@ def connected(proxy: Proxy, *args: Word) -> Iterator[Load]:
             raise
 
 
+def take_turns(schedule: Schedule, contenders: Sequence[tuple[Proxy, Sequence[Word]]]) -> list[list[Turn]]:
+    """The turns of each proxy, under a load with the flags beside it. The first one warms up, and is left out."""
+    turns: list[list[Turn]] = [[] for _ in contenders]
+    with ExitStack() as stack:
+        loads = [stack.enter_context(connected(proxy, *args)) for proxy, args in contenders]
+        for load, own in shuffled(list(zip(loads, turns, strict=True)), 1 + schedule.starts * schedule.rounds):
+            own.append(load.turn(schedule.seconds))
+    return [own[1:] for own in turns]
+
+
 def check_refuses(proxy: Proxy, seconds: float, *args: Word) -> int:
-    """Returns how many violating requests were sent."""
-    with connected(proxy, "--user", "mallory", *args) as load:
+    """Returns how many violating requests were sent. They are `mallory`'s, unless `args` name a user."""
+    with connected(proxy, *([] if "--user" in args else ["--user", "mallory"]), *args) as load:
         turn = load.send(seconds)
     if turn.refused != len(turn.latencies):
         raise SystemExit(f"{proxy.name} let a violation through")

@@ -6,7 +6,7 @@ from itertools import product
 from statistics import median
 
 from . import sidecars
-from .lab import BINARIES, LOAD_CORE, POLICIES, Proxy, free_port, laboratory, progress
+from .lab import BINARIES, DEBUG, LOAD_CORE, POLICIES, Proxy, free_port, laboratory, progress
 from .load import Turn, connected
 from .report import Report
 from .turns import Schedule, median_and_margin, shuffled
@@ -24,7 +24,7 @@ TABLE_1 = {
 
 
 def sizes(report: Report) -> None:
-    command = [str(BINARIES / "safenom"), "check", str(POLICIES / "paper.snom"), "--format", "json"]
+    command = [str(DEBUG / "safenom"), "check", str(POLICIES / "paper.snom"), "--format", "json"]
     rows = []
     for own in json.loads(subprocess.run(command, check=True, capture_output=True).stdout)["policies"]:
         *theirs, is_reconstructed = TABLE_1[own["name"]]

@@ -35,9 +35,10 @@ def certificates(folder: Path) -> Path:
     return folder
 
 
-def start_nginx(lab: Lab, core: int, port: int, http: str) -> int:
+def start_nginx(lab: Lab, core: int, port: int, http: str, connections: int = 1024) -> int:
     paths = "".join(f"{kind}_temp_path {lab.folder};" for kind in ("client_body", "proxy", "fastcgi", "uwsgi", "scgi"))
-    top = f"daemon off; master_process off; pid {lab.write('.pid', '')}; events {{ worker_connections 1024; }}"
+    top = f"daemon off; master_process off; pid {lab.write('.pid', '')};"
+    top += f"events {{ worker_connections {connections}; }}"
     config = lab.write(".conf", f"{top} http {{ access_log off; keepalive_requests 1000000000; {paths} {http} }}")
     return lab.start(core, port, "nginx", "-e", "stderr", "-c", config)
 
@@ -51,7 +52,14 @@ def service(lab: Lab, grpc: bool) -> int:
         body = '{"id":1234,"name":"Some Name","roles":["reader","writer"],"user":"$user"}'
         answer = f"default_type application/json; add_header x-user $user; return 200 '{body}';"
         users = "map $http_x_user $user { mallory another; default $http_x_user; }"
-        start_nginx(lab, LOAD_CORE, port, f"{users} server {{ listen 127.0.0.1:{port}; {answer} }}")
+        start_nginx(lab, LOAD_CORE, port, f"{users} server {{ listen 127.0.0.1:{port} backlog=4096; {answer} }}", 16384)
+    return port
+
+
+def file_service(lab: Lab) -> int:
+    """Serves the lab's folder, whose files it takes for JSON."""
+    port, answer = free_port(), f"default_type application/json; sendfile on; root {lab.folder};"
+    start_nginx(lab, LOAD_CORE, port, f"server {{ listen 127.0.0.1:{port}; {answer} }}")
     return port
 
 

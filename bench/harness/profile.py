@@ -22,10 +22,10 @@ PARTS = {
     "Header maps, and parsing and writing heads": r"http::header|HeaderCaseMap|h1::role|httparse|hpack|frame::headers",
     "Allocating and copying": r"\bmi_|_mi_|__mem|bytes::|raw_vec",
     "BLAKE3": r"blake3",
-    "Encoding the state and the handle": r"safenom::wire|base64",
-    "Reading fields": r"safenom::extract|monitor::reading|serde|prost|memchr|policy_lang::(value|text)",
+    "Encoding the state and the handle": r"sidecar::wire|base64",
+    "Reading fields": r"sidecar::extract|monitor::reading|serde|prost|memchr|policy_lang::(value|text)",
     "Stepping the machines": r"policy_lang::(policy|machine)",
-    "Recognising, holding and judging": r"safenom::monitor|policy_lang|arc_swap|rand|chacha",
+    "Recognising, holding and judging": r"sidecar::(monitor|judge)|policy_lang|arc_swap|rand|chacha",
     "The rest of hyper, h2, tokio and `net`": r"",
 }
 CALLGRIND = ["valgrind", "--tool=callgrind", "--cache-sim=yes", "--compress-strings=no"]

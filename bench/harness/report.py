@@ -18,7 +18,7 @@ class Report:
         (self.folder / "results.md").write_text(self.text)
 
     def plot(self, title: str, unit: str, values: dict[str, float]) -> None:
-        left, width, step = 230, 420, 30
+        left, width, step = 260, 420, 30
         parts = [f'<text x="16" y="26" font-weight="bold">{escape(title)}: {escape(unit)}</text>']
         for row, (name, value) in enumerate(values.items()):
             y, length = 44 + row * step, width * max(value, 0) / max(*values.values(), 1)

@@ -28,6 +28,11 @@ def percentile(values: Sequence[int], percent: int) -> int:
     return sorted(values)[len(values) * percent // 100]
 
 
+def times(own: Sequence[float], other: Sequence[float]) -> str:
+    """How many times `other` it is. The ratio is taken round by round, since the machine's speed drifts."""
+    return "{:.2f} ± {:.2f}".format(*median_and_margin([a / b for a, b in zip(own, other, strict=True)]))
+
+
 def median_and_margin(values: Sequence[float]) -> tuple[float, float]:
     """The margin is the wider side of the median's 95% confidence interval, by the sign test."""
     ordered, middle = sorted(values), median(values)

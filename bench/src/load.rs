@@ -144,6 +144,14 @@ async fn clients(args: &Args) -> anyhow::Result<Vec<Client>> {
     Ok(clients)
 }
 
+/// Whether `response` has all the bytes that its head announces.
+fn is_whole(response: &[u8]) -> bool {
+    let Some(end) = response.windows(4).position(|bytes| bytes == b"\r\n\r\n") else { return false };
+    let head = String::from_utf8_lossy(&response[..end]).to_ascii_lowercase();
+    let length = head.lines().find_map(|line| line.strip_prefix("content-length: ")?.parse::<usize>().ok());
+    response.len() >= end + 4 + length.unwrap_or(0)
+}
+
 impl Client {
     /// `true` for the right response and `false` for a refusal. Anything else is an error.
     async fn ask(&mut self) -> anyhow::Result<bool> {
@@ -155,8 +163,8 @@ impl Client {
                 }
                 io.write_all(request.as_bytes()).await?;
                 buffer.clear();
-                while !buffer.ends_with(b"}") && !buffer.ends_with(b"}\n") {
-                    buffer.reserve(2048);
+                while !buffer.ends_with(body.as_bytes()) && !is_whole(buffer) {
+                    buffer.reserve(buffer.len().max(2048));
                     let has_more = io.read_buf(buffer).await? > 0 && !buffer.starts_with(b"HTTP/1.1 5");
                     ensure!(has_more, "no right response: {}", String::from_utf8_lossy(buffer));
                 }

@@ -14,15 +14,28 @@ from harness.turns import median_and_margin
 def laboratory(monkeypatch):
     for module in (load, peers, sidecars):
         monkeypatch.setattr(module, "BINARIES", BINARIES)
+    monkeypatch.setattr(sidecars, "OPTIMISED", BINARIES)
     with lab.laboratory() as started:
         yield started
 
 
-def test_every_comparison_gives_a_table_and_a_plot(spawn, tmp_path):
-    command = [sys.executable, "-m", "harness", "http", "grpc", "tls", "hop", "connections", "--out", tmp_path]
+def short_run(spawn, folder, *parts):
+    command = [sys.executable, "-m", "harness", *parts, "--out", folder, "--starts=1", "--rounds=1", "--seconds=0.01"]
     env = {"PYTHONPATH": str(ROOT / "bench"), "BENCH_BINARIES": str(BINARIES)}
-    assert spawn([*command, "--starts=1", "--rounds=1", "--seconds=0.01"], env).wait(timeout=300) == 0
-    results = (tmp_path / "results.md").read_text()
+    assert spawn(command, env).wait(timeout=300) == 0
+    return (folder / "results.md").read_text()
+
+
+def test_every_size_gives_a_table(spawn, tmp_path):
+    assert short_run(spawn, tmp_path, "lists", "memory", "scale", "--connections=10").count("### ") == 4
+
+
+def test_the_training_traffic_conforms(spawn):
+    assert spawn([BINARIES / "safenom-training", BINARIES / "safenom-proxy", "500"]).wait(timeout=120) == 0
+
+
+def test_every_comparison_gives_a_table_and_a_plot(spawn, tmp_path):
+    results = short_run(spawn, tmp_path, "http", "grpc", "tls", "hop", "connections")
     assert results.count("| Envoy |") == results.count("| SafeNom, body policy |") == 10
     plots = [ElementTree.parse(plot).findall(".//{*}text") for plot in tmp_path.glob("*.svg")]
     assert ["Envoy" in (label.text for label in labels) for labels in plots] == [True] * 8
