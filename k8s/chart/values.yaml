@@ -37,6 +37,7 @@ sidecar:
   # except in an installation that began with 0.1.
   outside: auto
   # Defaults for the safenom.io/ annotations, by name, as in `carrier: traceparent`.
+  # `service-headers: baggage` saves CPU where every service passes on OpenTelemetry's baggage.
   defaults:
     cpu-request: 50m
     memory-request: 32Mi

@@ -124,6 +124,9 @@ impl Sidecar<'_> {
         if self.follows_services() {
             args.push(format!("--service-file={SERVICE_FOLDER}/names"));
         }
+        if !settings.service_headers.is_empty() {
+            args.push(format!("--service-headers={}", settings.service_headers.join(",")));
+        }
         if !settings.carriers.is_empty() {
             args.push(format!("--carrier={}", settings.carriers.join(",")));
         }

@@ -15,8 +15,8 @@ use crate::{Refusal, shown};
 const PREFIX: &str = "safenom.io/";
 /// Items in one list of ports or networks.
 const MAX_LIST: usize = 1000;
-const NAMES: &str = "mode, edge, policy, service, carrier, tls-secret, skip-inbound-ports, skip-outbound-ports, \
-    skip-outbound-networks, cpu-request, memory-request, cpu-limit and memory-limit";
+const NAMES: &str = "mode, edge, policy, service, service-headers, carrier, tls-secret, skip-inbound-ports, \
+    skip-outbound-ports, skip-outbound-networks, cpu-request, memory-request, cpu-limit and memory-limit";
 
 /// The defaults for all Pods.
 #[derive(Clone, Debug)]
@@ -40,6 +40,8 @@ pub struct Settings {
     pub(crate) mode_is_pods_own: bool,
     pub(crate) edge: bool,
     pub(crate) service: Option<String>,
+    /// Empty for all of them.
+    pub(crate) service_headers: Vec<String>,
     pub(crate) carriers: Vec<String>,
     /// For `intercept`, by the name of its flag.
     pub(crate) skips: BTreeMap<String, Vec<String>>,
@@ -75,6 +77,7 @@ impl Default for Settings {
             mode_is_pods_own: false,
             edge: false,
             service: None,
+            service_headers: Vec::new(),
             carriers: Vec::new(),
             skips: BTreeMap::new(),
             resources: Value::Null,
@@ -102,6 +105,15 @@ impl Settings {
             "policy" => self.policy = check(is_object_name, "the name of a ConfigMap")?,
             "tls-secret" => self.tls_secret = Some(check(is_object_name, "the name of a Secret")?),
             "service" => self.service = Some(check(is_name(value), "a host name")?),
+            "service-headers" => {
+                self.service_headers = match value.trim() {
+                    "none" => vec!["none".into()],
+                    _ => list(
+                        |item| ["baggage", "tracestate", "x-safenom-ctx", "x-safenom-state"].contains(&item),
+                        "none, or a list of baggage, tracestate, x-safenom-ctx and x-safenom-state",
+                    )?,
+                }
+            }
             "carrier" => {
                 self.carriers = list(
                     |item| {

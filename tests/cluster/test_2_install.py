@@ -79,8 +79,10 @@ def test_a_pod_fits_a_quota_and_a_limit_range(mesh, namespace):
 
 
 def test_annotations_come_from_the_namespace_and_then_the_pod(mesh, namespace):
-    annotated = namespace("annotated", annotations={"safenom.io/carrier": "jaeger", "safenom.io/edge": "true"})
-    assert {"--carrier=jaeger", "--edge"} <= set(sidecar_of(annotated.admitted(pod("a")))["args"])
+    settings = {"carrier": "jaeger", "edge": "true", "service-headers": "none"}
+    annotated = namespace("annotated", annotations={f"safenom.io/{name}": value for name, value in settings.items()})
+    expected = {"--carrier=jaeger", "--edge", "--service-headers=none"}
+    assert expected <= set(sidecar_of(annotated.admitted(pod("a")))["args"])
     assert "--edge" not in sidecar_of(annotated.admitted(pod("a", {"safenom.io/edge": "false"})))["args"]
     annotated.annotate("edge", "yes")
     status, answer = annotated.admit(pod("a"))

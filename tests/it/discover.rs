@@ -162,6 +162,22 @@ fn lost_context_is_named_with_the_carrier_that_would_work() {
 }
 
 #[test]
+fn the_one_header_that_a_service_needs_is_named() {
+    let cases: [(&'static [&str], &str, Option<&str>); 4] = [
+        (&["baggage", "tracestate"], "", Some("baggage")),
+        (&["tracestate"], "", Some("tracestate")),
+        (&["x-request-id"], "--carrier x-request-id", Some("none")),
+        (&["x-request-id"], "", None),
+    ];
+    for (context, flags, expected) in cases {
+        let folder = record(context, &format!("--discover {flags}"), (0..4).map(page));
+        let said = succeeded(folder.safenom("discover traces")).err;
+        let advice = said.split_once("give the sidecar of shop `--service-headers ");
+        assert_eq!(advice.and_then(|(_, rest)| rest.split('`').next()), expected, "{said}");
+    }
+}
+
+#[test]
 fn traces_that_all_failed_are_said_to_show_no_good_run() {
     let folder = record(BAGGAGE, "--discover", (0..5).map(|n| page(n).with("x-fault", "down")));
     for command in ["discover", "learn --policy p.snom"] {

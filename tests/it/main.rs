@@ -37,6 +37,7 @@ mod reload;
 mod replay;
 mod rules;
 mod schemas;
+mod service_headers;
 mod sources;
 mod startup;
 mod state;

@@ -132,6 +132,13 @@ def test_each_service_is_kept_to_the_policy(start, headers):
     wait_for(lambda: notes.metric("safenom_held_requests") == (0, 0), "held state to be freed")
 
 
+def test_baggage_alone_is_enough(start):
+    notes = start("--service-headers", "baggage")
+    for case, headers in ({"untraced": {}, "traced": TRACEPARENT} | HOSTILE).items():
+        notes.enforces(headers, case)
+    assert notes.metric("safenom_orphan_calls_total") == (0, 0)
+
+
 def test_both_bugs_leak_a_note_in_log_mode(start):
     notes = start("--mode", "log")
     assert notes.outcome({}, owner="bob") == (200, "buy Ann's present\n")

@@ -18,6 +18,7 @@ EVERY_ANNOTATION = {
     "edge": "true",
     "policy": "other-policies",
     "service": "store",
+    "service-headers": "baggage, tracestate",
     "carrier": "traceparent, jaeger",
     "skip-inbound-ports": "25",
     "skip-outbound-ports": "3306,5432",

@@ -27,6 +27,9 @@ pub struct Writer {
     /// The service was making the call, and not receiving it.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub egress: bool,
+    /// With `--discover`: the headers in which the service passed on its handle, or the state.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub handle_in: Vec<String>,
 }
 
 /// The key `context` of a call that came to egress without a handle.

@@ -184,17 +184,12 @@ impl Arrived {
             checkpoint.gate_request(uploads, (held.clone(), None), &mut request);
         }
         let headers = request.headers_mut();
-        held.read(|served| {
-            seal::seal(
-                &served.request.state,
-                (Recipient::Service, held.handle),
-                &monitor.keys.load(),
-                headers,
-            )
-        });
+        if monitor.settings.service_headers.state {
+            let recipient = (Recipient::Service, held.handle);
+            held.read(|served| seal::seal(&served.request.state, recipient, &monitor.keys.load(), headers));
+        }
         let registration = monitor.settings.has_egress.then(|| {
-            requester.request_id =
-                carrier::put(headers, held.handle, &monitor.settings.carriers).map(Box::new);
+            requester.request_id = monitor.settings.put_handle(headers, held.handle);
             monitor.registry.add(&held, ids, requester.request_id.clone())
         });
         Serving::start(checkpoint, (held, registration), requester, span, (request, onward))
@@ -228,7 +223,7 @@ fn pass(
     let (mut request_id, mut registration) = (None, None);
     if monitor.settings.has_egress && can_be_mistaken {
         let handle = monitor.registry.outside_handle();
-        request_id = carrier::put(request.headers_mut(), handle, &monitor.settings.carriers).map(Box::new);
+        request_id = monitor.settings.put_handle(request.headers_mut(), handle);
         registration = monitor.registry.add_outside(handle, ids, request_id.clone());
     }
     let stands_in = monitor.settings.carriers.contains(&carrier::Carrier::XRequestId);

@@ -78,6 +78,9 @@ pub fn call(
         if let Some(weak) = discovery::weak_context(&context, request.headers(), while_serving) {
             request.extensions_mut().insert(weak);
         }
+        if let Some(handle_in) = context.handle_in.clone().filter(|_| checkpoint.discovers()) {
+            request.extensions_mut().insert(handle_in);
+        }
     }
 
     let (source, waiter) =

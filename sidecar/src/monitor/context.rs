@@ -6,6 +6,7 @@ use std::time::SystemTime;
 use http::{HeaderMap, Request};
 
 use super::Monitor;
+use super::discovery::HandleIn;
 use super::held::Held;
 use super::registry::Found;
 use crate::net::{Body, Peer};
@@ -54,6 +55,8 @@ pub struct CallContext {
     /// The service copies each response's headers to its next call.
     pub threads: bool,
     pub trace_id: Option<[u8; 16]>,
+    /// The headers that had the handle. Only `--discover` asks.
+    pub handle_in: Option<HandleIn>,
 }
 
 fn ids_of(headers: &HeaderMap, taken: &FromRequest) -> Ids {
@@ -124,7 +127,8 @@ impl Monitor {
         let has_handle = !taken.carried.handles.is_empty();
         let origin = if has_handle { origin } else { self.registry.by_id(&ids) };
         let threads = taken.sealed.has_state() && taken.has_ctx;
-        CallContext { origin, has_handle, threads, trace_id: trace_id::first_trace(&ids) }
+        let handle_in = self.recorder.is_on().then(|| HandleIn::of(&taken));
+        CallContext { origin, has_handle, threads, trace_id: trace_id::first_trace(&ids), handle_in }
     }
 }
 

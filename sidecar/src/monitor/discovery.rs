@@ -16,6 +16,7 @@ use crate::extract::observed::{Marked, Target, WeakContext, is_trivial};
 use crate::extract::seen::Seen;
 use crate::net::answer::is_grpc;
 use crate::net::{Body, Direction, authority_of};
+use crate::wire::taken::FromRequest;
 
 /// Keys whose values are remembered. Later ones are never marked as the same.
 const MAX_REMEMBERED: usize = 100_000;
@@ -116,6 +117,19 @@ pub fn target(request: &Request<Body>, direction: Direction, service: Option<&st
         host: host.map(str::to_ascii_lowercase),
         path: path.get(..path.floor_char_boundary(MAX_PATH)).unwrap_or_default().into(),
         grpc: request.version() == http::Version::HTTP_2 && is_grpc(request.headers()),
+    }
+}
+
+/// Among a call's extensions: the headers in which it came to egress with a handle, or with state.
+#[derive(Clone)]
+pub struct HandleIn(pub Vec<String>);
+
+impl HandleIn {
+    #[cold]
+    pub fn of(taken: &FromRequest) -> HandleIn {
+        let own = [(taken.has_ctx, "x-safenom-ctx"), (taken.sealed.has_state(), "x-safenom-state")];
+        let own = own.into_iter().filter_map(|(is_there, name)| is_there.then_some(name));
+        HandleIn(taken.carried.places.iter().copied().chain(own).map(String::from).collect())
     }
 }
 

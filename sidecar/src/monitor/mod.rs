@@ -45,7 +45,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use http::Request;
+use http::{HeaderMap, HeaderValue, Request};
 
 pub use self::destination::{Destinations, OutsidePattern};
 use self::orphans::Orphans;
@@ -57,12 +57,15 @@ use crate::extract::capture::Capturer;
 use crate::metrics::Metrics;
 use crate::net::identity::Identity;
 use crate::net::{Attempt, Body, Caller, Direction, Onward, Peer, Pending, Stack};
-use crate::wire::carrier::Carrier;
+use crate::wire::RequestId;
+use crate::wire::carrier::{self, Carrier};
 use crate::wire::keys::Keys;
+use crate::wire::service_headers::ServiceHeaders;
 
 pub struct Settings {
     pub edge: bool,
     pub has_egress: bool,
+    pub service_headers: ServiceHeaders,
     pub carriers: Vec<Carrier>,
     pub destinations: Destinations,
     pub grace: Duration,
@@ -72,6 +75,13 @@ pub struct Settings {
     pub max_held: usize,
 }
 
+impl Settings {
+    /// Returns the `x-request-id` that the handle stands in for, if any.
+    fn put_handle(&self, headers: &mut HeaderMap, handle: RequestId) -> Option<Box<HeaderValue>> {
+        carrier::put(headers, handle, self.service_headers, &self.carriers).map(Box::new)
+    }
+}
+
 /// For tests and benchmarks, which have no flags.
 #[cfg(any(test, feature = "internals"))]
 impl Default for Settings {
@@ -79,6 +89,7 @@ impl Default for Settings {
         Settings {
             edge: false,
             has_egress: true,
+            service_headers: ServiceHeaders::new(&[]),
             carriers: Vec::new(),
             destinations: Destinations::default(),
             grace: Duration::from_secs(30),

@@ -11,7 +11,7 @@ use policy_lang::{Content, Side};
 use serde_json::json;
 
 use super::checkpoint::Checkpoint;
-use super::discovery;
+use super::discovery::{self, HandleIn};
 use super::entry::{Discovered, Entry, Keys};
 use super::reading::{HttpMessage, Parsed};
 use crate::extract::Head;
@@ -146,7 +146,12 @@ impl Span {
             let mut keys: Keys = named.into_iter().map(|(key, text)| (key, text.into())).collect();
             if side == Side::Call {
                 let egress = checkpoint.direction == Direction::Egress;
-                keys.insert("by".into(), json!(Writer { service: service.map(String::from), egress }));
+                let handle_in = request.extensions().get().map(|HandleIn(headers)| headers.clone());
+                let handle_in = handle_in.filter(|_| egress).unwrap_or_default();
+                keys.insert(
+                    "by".into(),
+                    json!(Writer { service: service.map(String::from), egress, handle_in }),
+                );
             }
             let discovered = recorder?.discovery.clone().map(|discovery| Discovered {
                 discovery,

@@ -19,6 +19,7 @@ use crate::net::hosts::{Address, HostPattern, HostRoute};
 use crate::net::tls::TlsFiles;
 use crate::wire::carrier::Carrier;
 use crate::wire::seal::MAX_SEALED;
+use crate::wire::service_headers::{ServiceHeader, ServiceHeaders};
 
 const MAX_DURATION: Duration = Duration::from_secs(365 * 24 * 60 * 60);
 const MIN_STATE: u64 = 256;
@@ -68,6 +69,9 @@ pub struct Flags {
     /// Clients without a mesh certificate are outsiders: drop their x-safenom-* headers unread
     #[arg(long, env = "SAFENOM_EDGE", value_parser = BoolishValueParser::new())]
     edge: bool,
+    /// Give the service only these of the usual headers, which saves CPU. May repeat [default: all]
+    #[arg(long, env = "SAFENOM_SERVICE_HEADERS", value_name = "NAME", value_delimiter = ',')]
+    service_headers: Vec<ServiceHeader>,
     /// A further header for the handle. May repeat
     #[arg(long, env = "SAFENOM_CARRIER", value_delimiter = ',')]
     carrier: Vec<Carrier>,
@@ -306,6 +310,11 @@ impl Flags {
             (MIN_STATE..=MAX_SEALED as u64).contains(&self.max_state.0),
             "--max-state has to be from {MIN_STATE} bytes to 64KiB"
         );
+        let is_none = |header: &ServiceHeader| *header == ServiceHeader::None;
+        ensure!(
+            self.service_headers.iter().all(is_none) || !self.service_headers.iter().any(is_none),
+            "--service-headers has `none` beside a header: give one or the other"
+        );
         Ok(())
     }
 
@@ -355,6 +364,7 @@ impl Flags {
         Settings {
             edge: self.edge,
             has_egress: self.egress.0.is_some(),
+            service_headers: ServiceHeaders::new(&self.service_headers),
             carriers: self.carrier.clone(),
             destinations: Destinations {
                 mesh: self.mesh.iter().chain(&self.tls_to).cloned().collect(),

@@ -3,6 +3,7 @@
 use http::{HeaderMap, HeaderName, HeaderValue};
 use smallvec::SmallVec;
 
+use super::service_headers::ServiceHeaders;
 use super::trace_id::{self, REQUEST_ID, TRACEPARENT};
 use super::{CTX, RequestId, add_unique, jaeger, w3c};
 
@@ -37,6 +38,8 @@ pub struct Carried {
     pub handles: SmallVec<[RequestId; 2]>,
     /// A handle stood in for `x-request-id`.
     pub in_request_id: bool,
+    /// The headers that had one.
+    pub places: SmallVec<[&'static str; 4]>,
 }
 
 fn parse(digits: &[u8]) -> Option<RequestId> {
@@ -53,13 +56,29 @@ impl Carried {
 
     /// Takes the handles out of the headers that are not a sidecar's own.
     pub(super) fn take(&mut self, headers: &mut HeaderMap) {
-        take_lines(headers, &JAEGER).iter().for_each(|line| self.add_list(line));
-        for name in [BAGGAGE, TRACESTATE, JAEGER_LIST] {
-            self.take_members(headers, name, w3c::own_value);
+        for line in take_lines(headers, &JAEGER) {
+            self.add_list(&line);
+            self.note_place("uberctx-safenom");
+        }
+        for (name, place) in
+            [(BAGGAGE, "baggage"), (TRACESTATE, "tracestate"), (JAEGER_LIST, "jaeger-baggage")]
+        {
+            if self.take_members(headers, name, w3c::own_value) {
+                self.note_place(place);
+            }
         }
         self.in_request_id = self.take_members(headers, REQUEST_ID, |id| {
             id.strip_prefix(REQUEST_ID_PREFIX).filter(|hex| parse(hex).is_some())
         });
+        if self.in_request_id {
+            self.note_place("x-request-id");
+        }
+    }
+
+    pub fn note_place(&mut self, header: &'static str) {
+        if !self.places.contains(&header) {
+            self.places.push(header);
+        }
     }
 
     pub(super) fn add_list(&mut self, line: &HeaderValue) {
@@ -115,15 +134,26 @@ pub fn add_ctx(headers: &mut HeaderMap, handle: RequestId) {
 
 /// Puts `handle` in a request that has lost those it came with. Returns the `x-request-id` that it stands
 /// in for, if any.
-pub fn put(headers: &mut HeaderMap, handle: RequestId, carriers: &[Carrier]) -> Option<HeaderValue> {
+pub fn put(
+    headers: &mut HeaderMap,
+    handle: RequestId,
+    usual: ServiceHeaders,
+    carriers: &[Carrier],
+) -> Option<HeaderValue> {
     let (digits, mut member) = (digits(handle), [0; MEMBER_PREFIX.len() + DIGITS]);
     let (key, value) = member.split_at_mut(MEMBER_PREFIX.len());
     key.copy_from_slice(MEMBER_PREFIX);
     value.copy_from_slice(&digits);
     remove_twins(headers, carriers);
-    add_unique(headers, CTX, &digits, handle);
-    put_first(headers, BAGGAGE, &w3c::BAGGAGE, &member, handle);
-    put_first(headers, TRACESTATE, &w3c::TRACESTATE, &member, handle);
+    if usual.ctx {
+        add_unique(headers, CTX, &digits, handle);
+    }
+    if usual.baggage {
+        put_first(headers, BAGGAGE, &w3c::BAGGAGE, &member, handle);
+    }
+    if usual.tracestate {
+        put_first(headers, TRACESTATE, &w3c::TRACESTATE, &member, handle);
+    }
     if carriers.is_empty() {
         return None;
     }

@@ -5,6 +5,7 @@ mod codec;
 mod jaeger;
 pub mod keys;
 pub mod seal;
+pub mod service_headers;
 pub mod signed;
 pub mod size;
 pub mod taken;

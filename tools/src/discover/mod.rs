@@ -112,6 +112,9 @@ fn report(traffic: &Traffic, plan: &Plan) {
     if !traffic.unvarying.is_empty() {
         note(format_args!("note: {}", draft::unvarying(traffic)));
     }
+    for fewer in &traffic.fewer_headers {
+        note(format_args!("note: {}", fewer.advice()));
+    }
     let policies = if plan.policies.len() == 1 { "policy" } else { "policies" };
     note(format_args!(
         "{}: {}, {}, {} {policies}",

@@ -2,13 +2,15 @@
 //!
 //! `discover` writes this down as policies, and `view` shows it. The steps are a module each: `trees` reads the traces,
 //! `routes` folds the paths that nothing declares into routes, `fields` says what each recorded key is, `flows` finds
-//! the fields that agree, and `context` the services whose calls could not be followed.
+//! the fields that agree, `context` the services whose calls could not be followed, and `service_headers` what the others
+//! need for that.
 
 pub mod context;
 mod fields;
 mod flows;
 pub mod names;
 mod routes;
+mod service_headers;
 mod trees;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -23,6 +25,7 @@ pub use self::context::LostContext;
 pub use self::fields::{Blank, Encoding, FieldSummary, Place, Standing};
 pub use self::flows::{Flow, FlowKind};
 pub use self::routes::Route;
+use self::service_headers::FewerHeaders;
 use self::trees::{Forest, Kind};
 use crate::output::counted;
 
@@ -64,6 +67,7 @@ pub struct Traffic {
     /// The fields that agree with later ones, but never changed. Nothing can be told from them.
     pub unvarying: Vec<usize>,
     pub lost: Vec<LostContext>,
+    pub fewer_headers: Vec<FewerHeaders>,
 }
 
 pub struct ApiSummary {
@@ -104,11 +108,12 @@ impl Traffic {
         Ok(Traffic {
             trees: forest.trees.len(),
             gaps: forest.gaps,
-            apis,
             edges,
             fields,
             flows,
             unvarying,
+            fewer_headers: service_headers::find(&forest, &apis, &lost),
+            apis,
             lost,
         })
     }

@@ -32,6 +32,8 @@ pub struct Forest {
     /// Those that have a `--service`.
     pub named_services: BTreeSet<String>,
     pub declared_routes: BTreeMap<ApiId, String>,
+    /// The lists of headers in which calls had their handle.
+    pub handle_places: IndexSet<Vec<String>>,
     events: usize,
     values: usize,
 }
@@ -78,6 +80,8 @@ pub struct Call {
     pub host: Option<usize>,
     pub writer: Option<usize>,
     pub is_egress: bool,
+    /// A place among the handle places.
+    pub handle_in: usize,
     pub context: Option<Box<WeakContext>>,
 }
 
@@ -197,8 +201,10 @@ impl Forest {
             (None, None) => Kind::Unknown,
         };
         self.named_services.extend(step.writer.as_ref().and_then(|writer| writer.service.clone()));
+        let handle_in = step.writer.as_ref().map(|writer| writer.handle_in.clone()).unwrap_or_default();
         Call {
             kind,
+            handle_in: self.handle_places.insert_full(handle_in).0,
             api: None,
             parent,
             end: 0,
