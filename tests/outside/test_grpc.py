@@ -244,7 +244,14 @@ def test_frequent_goaways_neither_lose_nor_repeat_a_call(rig, way):
     sent = []
 
     def pay(order):
-        assert stub.Pay(order, timeout=DEADLINE).id == order.id
+        try:
+            receipt = stub.Pay(order, timeout=DEADLINE)
+        except grpc.RpcError as error:
+            # grpcio may pick a connection just before it reads a GOAWAY there, and then never sends the call.
+            # If it had been sent, the counts below would show it twice.
+            assert "GOAWAY received; Error code: 0" in error.details()
+            receipt = stub.Pay(order, timeout=DEADLINE)
+        assert receipt.id == order.id
 
     def pay_some():
         orders = [Order(user="ann", id=len(sent) + number) for number in range(40)]
