@@ -24,6 +24,8 @@ use crate::wire::{carrier, taken};
 
 /// On the response to a request whose state `--edge` has not read.
 const IGNORED: &str = "ignored";
+/// The state in two headers, and the handle in three.
+const ADDED_LINES: usize = 5;
 
 struct Arrived {
     checkpoint: Checkpoint,
@@ -185,6 +187,8 @@ impl Arrived {
         }
         let headers = request.headers_mut();
         if monitor.settings.service_headers.state {
+            // h2 leaves no room in the map, which would otherwise grow for nearly every line.
+            let _ = headers.try_reserve(ADDED_LINES);
             let recipient = (Recipient::Service, held.handle);
             held.read(|served| seal::seal(&served.request.state, recipient, &monitor.keys.load(), headers));
         }

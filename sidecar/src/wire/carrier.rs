@@ -129,7 +129,7 @@ fn digits(handle: RequestId) -> [u8; DIGITS] {
 }
 
 pub fn add_ctx(headers: &mut HeaderMap, handle: RequestId) {
-    add_unique(headers, CTX, &digits(handle), handle);
+    add_unique(headers, CTX, &digits(handle));
 }
 
 /// Puts `handle` in a request that has lost those it came with. Returns the `x-request-id` that it stands
@@ -146,13 +146,13 @@ pub fn put(
     value.copy_from_slice(&digits);
     remove_twins(headers, carriers);
     if usual.ctx {
-        add_unique(headers, CTX, &digits, handle);
+        add_unique(headers, CTX, &digits);
     }
     if usual.baggage {
-        put_first(headers, BAGGAGE, &w3c::BAGGAGE, &member, handle);
+        put_first(headers, BAGGAGE, &w3c::BAGGAGE, &member);
     }
     if usual.tracestate {
-        put_first(headers, TRACESTATE, &w3c::TRACESTATE, &member, handle);
+        put_first(headers, TRACESTATE, &w3c::TRACESTATE, &member);
     }
     if carriers.is_empty() {
         return None;
@@ -160,23 +160,23 @@ pub fn put(
     if carriers.contains(&Carrier::Traceparent) && !trace_id::has_valid_traceparent(headers) {
         let traceparent = trace_id::new_traceparent(headers);
         headers.remove(TRACEPARENT);
-        add_unique(headers, TRACEPARENT, traceparent.as_bytes(), handle);
+        add_unique(headers, TRACEPARENT, traceparent.as_bytes());
     }
     let needs_id = carriers.contains(&Carrier::UberTraceId);
     if needs_id || carriers.contains(&Carrier::Jaeger) {
         jaeger::make_safe(headers, needs_id);
-        add_unique(headers, JAEGER, &digits, handle);
+        add_unique(headers, JAEGER, &digits);
         // Jaeger's clients read `uberctx-` beside a trace id, and this list without one.
         if !headers.contains_key(jaeger::TRACE_ID) {
-            put_first(headers, JAEGER_LIST, &w3c::BAGGAGE, &member, handle);
+            put_first(headers, JAEGER_LIST, &w3c::BAGGAGE, &member);
         }
     }
     if carriers.contains(&Carrier::Sentry) {
-        put_first(headers, BAGGAGE, &w3c::BAGGAGE, &[w3c::SENTRY_PREFIX, &member].concat(), handle);
+        put_first(headers, BAGGAGE, &w3c::BAGGAGE, &[w3c::SENTRY_PREFIX, &member].concat());
         if !trace_id::has_valid_sentry_trace(headers) {
             let sentry_trace = trace_id::new_sentry_trace(headers);
             headers.remove(SENTRY_TRACE);
-            add_unique(headers, SENTRY_TRACE, sentry_trace.as_bytes(), handle);
+            add_unique(headers, SENTRY_TRACE, sentry_trace.as_bytes());
         }
     }
     if !carriers.contains(&Carrier::XRequestId) {
@@ -184,7 +184,7 @@ pub fn put(
     }
     // A copy, since a parsed value keeps its connection's whole read buffer alive.
     let original = headers.remove(REQUEST_ID).and_then(|id| HeaderValue::from_bytes(id.as_bytes()).ok());
-    add_unique(headers, REQUEST_ID, &[REQUEST_ID_PREFIX, &digits].concat(), handle);
+    add_unique(headers, REQUEST_ID, &[REQUEST_ID_PREFIX, &digits].concat());
     original
 }
 
@@ -205,12 +205,12 @@ fn remove_twins(headers: &mut HeaderMap, carriers: &[Carrier]) {
     });
 }
 
-fn put_first(headers: &mut HeaderMap, name: HeaderName, list: &w3c::List, member: &[u8], handle: RequestId) {
+fn put_first(headers: &mut HeaderMap, name: HeaderName, list: &w3c::List, member: &[u8]) {
     if !headers.keys().any(|other| *other == name) {
-        return add_unique(headers, name, member, handle);
+        return add_unique(headers, name, member);
     }
     let joined = list.with_first(member, take_lines(headers, &name).iter().map(HeaderValue::as_bytes));
-    add_unique(headers, name, &joined, handle);
+    add_unique(headers, name, &joined);
 }
 
 /// Puts the client's own id back in a response that echoes the one that stood in for it.

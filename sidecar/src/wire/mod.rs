@@ -40,14 +40,11 @@ const CTX: HeaderName = HeaderName::from_static(name::CTX);
 pub const REJECTED: HeaderName = HeaderName::from_static(name::REJECTED);
 pub const VIOLATION: HeaderName = HeaderName::from_static("x-safenom-violation");
 
-/// One request in this many has its values put in HTTP/2's header table, which keeps their names there.
-const INDEXED_ONE_IN: u8 = 32;
-
 /// Adds a header that the message lacks, with a value that no other request has. In HTTP/2's header table
-/// that would only push out those that repeat.
-fn add_unique(headers: &mut HeaderMap, name: HeaderName, text: &[u8], RequestId([random, ..]): RequestId) {
+/// that would only push out those that repeat, and slow down every search.
+fn add_unique(headers: &mut HeaderMap, name: HeaderName, text: &[u8]) {
     if let Ok(mut value) = HeaderValue::from_bytes(text) {
-        value.set_sensitive(!random.is_multiple_of(INDEXED_ONE_IN));
+        value.set_sensitive(true);
         // Not `insert`, since parsing has just brought the code of this one into the cache.
         headers.append(name, value);
     }

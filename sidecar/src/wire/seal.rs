@@ -128,18 +128,12 @@ pub fn seal(
         main.extend_from_slice(&request.0);
         main.extend_from_slice(&expiry.to_le_bytes());
         codec::write(state, recipient, main, store);
-        close(main, store, request, keys, headers);
+        close(main, store, keys, headers);
     });
 }
 
 /// Fills in the key id, the MAC and the store's length, and sets the headers.
-fn close(
-    bytes: &mut Vec<u8>,
-    store: &mut Vec<u8>,
-    request: RequestId,
-    keys: &Keys,
-    headers: &mut HeaderMap,
-) -> Option<()> {
+fn close(bytes: &mut Vec<u8>, store: &mut Vec<u8>, keys: &Keys, headers: &mut HeaderMap) -> Option<()> {
     let main_len = bytes.len();
     bytes.extend_from_slice(store);
     let (id, rest) = bytes.split_first_chunk_mut()?;
@@ -151,7 +145,7 @@ fn close(
     let mut set = |name, part: &[u8]| {
         text.clear();
         BASE64.encode_append(part, text);
-        add_unique(headers, name, text, request);
+        add_unique(headers, name, text);
     };
     set(STATE, main);
     if !store.is_empty() {
@@ -220,7 +214,7 @@ fn read(bytes: &[u8], main_len: usize, catalog: &Catalog, keys: &Keys) -> Option
 #[cfg(any(test, feature = "internals"))]
 pub fn seal_raw(signed: &[u8], store: &[u8], keys: &Keys, headers: &mut HeaderMap) {
     let mut main = [&[0; UNSIGNED + 2], signed].concat();
-    close(&mut main, &mut store.to_vec(), RequestId::default(), keys, headers);
+    close(&mut main, &mut store.to_vec(), keys, headers);
 }
 
 #[cfg(test)]

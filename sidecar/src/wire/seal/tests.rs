@@ -231,13 +231,8 @@ fn the_state_of_every_release_opens_and_goes_on() {
 }
 
 #[test]
-fn few_states_go_into_the_header_table_of_http2() {
-    let (catalog, keys) = (catalog(POLICY), keys(&['a']));
-    let state = started(&catalog, &keys);
-    let is_indexed = |byte: &u8| {
-        let mut headers = HeaderMap::new();
-        seal(&state, (Recipient::Callee, RequestId([*byte; 12])), &keys, &mut headers);
-        headers.values().any(|value| !value.is_sensitive())
-    };
-    assert_eq!((0..=255).filter(is_indexed).count(), 256 / 32);
+fn no_state_goes_into_the_header_table_of_http2() {
+    let (catalog, keys, mut headers) = (catalog(POLICY), keys(&['a']), HeaderMap::new());
+    seal(&started(&catalog, &keys), (Recipient::Callee, RequestId::default()), &keys, &mut headers);
+    assert_eq!(Vec::from_iter(headers.values().map(|value| value.is_sensitive())), [true; 2]);
 }
