@@ -74,7 +74,7 @@ impl Scan {
             Err(TooLarge) => Err(if self.lines == 0 { TARGET_TOO_LONG } else { TOO_LARGE }),
             // What is not HTTP may never send an empty line, and should not have to wait for a time-out.
             Ok(None) if self.lines > 0 && !had_first_line => request_line(first_line(buffer).0).map(|_| None),
-            Ok(None) if buffer.first().is_some_and(|first| !first.is_ascii_graphic()) => {
+            Ok(None) if buffer.first().is_some_and(|first| !matches!(first, b' '..=b'~')) => {
                 Err(Failure::bad_request("this is not an HTTP request"))
             }
             Ok(None) => Ok(None),
@@ -249,5 +249,23 @@ impl Spelling {
             }
         }
         out.extend_from_slice(b"\r\n");
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_head_is_taken_however_it_is_split() {
+        for head in ["GET / HTTP/1.1\r\n\r\n", " GET  / HTTP/1.1\n\n", "\r\n GET / HTTP/1.0\r\na: b\r\n\r\n"]
+        {
+            for cut in 0..head.len() {
+                let (mut scan, mut buffer) = (Scan::default(), BytesMut::from(&head[..cut]));
+                assert!(matches!(scan.request(&mut buffer), Ok(None)), "{head:?} at {cut}");
+                buffer.extend_from_slice(&head.as_bytes()[cut..]);
+                assert!(matches!(scan.request(&mut buffer), Ok(Some(_))), "{head:?} at {cut}");
+            }
+        }
     }
 }
