@@ -107,10 +107,10 @@ impl Settings {
             "service" => self.service = Some(check(is_name(value), "a host name")?),
             "service-headers" => {
                 self.service_headers = match value.trim() {
-                    "none" => vec!["none".into()],
+                    word @ ("all" | "none") => vec![word.into()],
                     _ => list(
                         |item| ["baggage", "tracestate", "x-safenom-ctx", "x-safenom-state"].contains(&item),
-                        "none, or a list of baggage, tracestate, x-safenom-ctx and x-safenom-state",
+                        "all, none, or a list of baggage, tracestate, x-safenom-ctx and x-safenom-state",
                     )?,
                 }
             }

@@ -16,6 +16,8 @@ fn a_service_gets_just_the_headers_that_were_chosen() {
         ("--service-headers baggage --service-headers tracestate", "baggage tracestate"),
         ("--service-headers x-safenom-state", "x-safenom-ctx x-safenom-state x-safenom-store"),
         ("--service-headers none", ""),
+        ("--service-headers none --carrier traceparent", "tracestate"),
+        ("--service-headers all", "baggage tracestate x-safenom-ctx x-safenom-state x-safenom-store"),
     ] {
         let rig = Rig::start(OWN_ROWS, flags);
         let held = rig.begin(&front("ann"));
@@ -61,8 +63,12 @@ fn a_handle_of_the_clients_never_reaches_the_service_in_a_header_that_was_not_ch
 }
 
 #[test]
-fn none_beside_a_header_is_refused() {
-    let flags = "--policy p.snom --upstream 127.0.0.1:1 --service-headers none,baggage";
-    let refused = Finished::of(&mut Folder::with_policy(OWN_ROWS).proxy(PROXY, flags));
-    assert!(refused.code == 2 && refused.err.contains("`none` beside a header"), "{refused:?}");
+fn a_choice_that_cannot_work_is_refused() {
+    for (choice, cause) in
+        [("none,baggage", "`none` beside a header"), ("baggage --egress off", "only a handle")]
+    {
+        let flags = format!("--policy p.snom --upstream 127.0.0.1:1 --service-headers {choice}");
+        let refused = Finished::of(&mut Folder::with_policy(OWN_ROWS).command(PROXY, &flags));
+        assert!(refused.code == 2 && refused.err.contains(cause), "{refused:?}");
+    }
 }

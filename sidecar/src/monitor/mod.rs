@@ -89,7 +89,7 @@ impl Default for Settings {
         Settings {
             edge: false,
             has_egress: true,
-            service_headers: ServiceHeaders::new(&[]),
+            service_headers: ServiceHeaders::new(&[], &[]),
             carriers: Vec::new(),
             destinations: Destinations::default(),
             grace: Duration::from_secs(30),

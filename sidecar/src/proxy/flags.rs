@@ -315,6 +315,13 @@ impl Flags {
             self.service_headers.iter().all(is_none) || !self.service_headers.iter().any(is_none),
             "--service-headers has `none` beside a header: give one or the other"
         );
+        ensure!(
+            self.egress.0.is_some()
+                || self.service_headers.iter().any(is_none)
+                || ServiceHeaders::new(&self.service_headers, &[]).state,
+            "--service-headers leaves only a handle, which is of no use with --egress off: give x-safenom-state, \
+             or `none` for a service that makes no calls"
+        );
         Ok(())
     }
 
@@ -364,7 +371,7 @@ impl Flags {
         Settings {
             edge: self.edge,
             has_egress: self.egress.0.is_some(),
-            service_headers: ServiceHeaders::new(&self.service_headers),
+            service_headers: ServiceHeaders::new(&self.service_headers, &self.carrier),
             carriers: self.carrier.clone(),
             destinations: Destinations {
                 mesh: self.mesh.iter().chain(&self.tls_to).cloned().collect(),

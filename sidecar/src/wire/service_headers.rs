@@ -1,5 +1,7 @@
 //! Which of its own headers ingress gives the service. Each line costs both of them CPU, and most services need one.
 
+use super::carrier::Carrier;
+
 /// A value of `--service-headers`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum ServiceHeader {
@@ -13,6 +15,8 @@ pub enum ServiceHeader {
     XSafenomState,
     /// For a service that makes no calls, or needs only its --carrier
     None,
+    /// Every one of them
+    All,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,11 +29,13 @@ pub struct ServiceHeaders {
 
 impl ServiceHeaders {
     /// All of them, if none is `chosen`.
-    pub fn new(chosen: &[ServiceHeader]) -> ServiceHeaders {
-        let has = |header| chosen.is_empty() || chosen.contains(&header);
+    pub fn new(chosen: &[ServiceHeader], carriers: &[Carrier]) -> ServiceHeaders {
+        let has_all = chosen.is_empty() || chosen.contains(&ServiceHeader::All);
+        let has = |header| has_all || chosen.contains(&header);
         ServiceHeaders {
             baggage: has(ServiceHeader::Baggage),
-            tracestate: has(ServiceHeader::Tracestate),
+            // That carrier holds no handle. It only gets this header through.
+            tracestate: has(ServiceHeader::Tracestate) || carriers.contains(&Carrier::Traceparent),
             // Egress tells a service that carries the state by both together.
             ctx: has(ServiceHeader::XSafenomCtx) || has(ServiceHeader::XSafenomState),
             state: has(ServiceHeader::XSafenomState),
