@@ -82,7 +82,6 @@ def counts_in(dump: str) -> Counter[str]:
             "Misses of a simulated 32 KiB instruction cache": events["I1mr"],
             "System calls": calls("send|recv|read|write|writev|epoll_wait"),
             "Allocations": calls("mi_(?:malloc|zalloc|realloc)_aligned"),
-            "Task wake-ups": calls("tokio::runtime::task::raw::poll"),
         }
     )
 
