@@ -16,7 +16,12 @@ VALUES = {
         "policies": POLICIES,
         "namespaces": ["shop", "123", NAMESPACE],
         "keys": ["a" * 64, "1" * 64],
-        "sidecar": {"mode": "log", "native": False, "defaults": {"edge": True}, "extraArgs": ["--mesh=*"]},
+        "sidecar": {
+            "mode": "log",
+            "native": False,
+            "defaults": {"edge": True, "service-headers": "baggage, tracestate"},
+            "extraArgs": ["--mesh=*"],
+        },
         "webhook": {
             "replicas": 3,
             "failurePolicy": "Ignore",
@@ -78,6 +83,7 @@ def test_the_chart_lints_and_renders_valid_objects(rendered, name):
         ({"image": {"repo": "a"}}, "repo"),
         ({"sidecar": {"mode": "warn"}}, "mode"),
         ({"sidecar": {"defaults": {"cpu-requests": "1"}}}, "cpu-requests"),
+        ({"sidecar": {"defaults": {"service-headers": "baggage,tracestat"}}}, "service-headers"),
         ({"webhook": {"replica": 3}}, "replica"),
         ({"webhook": {"timeoutSeconds": 31}}, "timeoutSeconds"),
         ({"certManager": {"enable": True}}, "enable"),
