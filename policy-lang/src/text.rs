@@ -93,8 +93,7 @@ pub fn printable(text: &str) -> String {
     for c in text.chars() {
         match c {
             '\t' => out.push(' '),
-            '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}' => out.extend(c.escape_default()),
-            c if c.is_control() => out.extend(c.escape_default()),
+            c if can_mislead(c) => out.extend(c.escape_default()),
             c => out.push(c),
         }
     }
@@ -103,5 +102,26 @@ pub fn printable(text: &str) -> String {
 
 /// `text` as a string literal of the policy language.
 pub fn quoted(text: &str) -> String {
-    printable(&serde_json::Value::from(text).to_string())
+    // In JSON's own spelling, so that a policy can have it as a string.
+    let spelled = |c: char| if can_mislead(c) { format!("\\u{:04x}", u32::from(c)) } else { c.to_string() };
+    serde_json::Value::from(text).to_string().chars().map(spelled).collect()
+}
+
+/// Whether `c` can move a terminal's cursor, break a line or turn the direction of text.
+fn can_mislead(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202E}' | '\u{2066}'..='\u{2069}')
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_quoted_is_printable_and_reads_back() {
+        for text in ('\0'..'\u{2100}').map(|c| format!("a{c}")) {
+            let literal = quoted(&text);
+            assert_eq!(printable(&literal), literal);
+            assert_eq!(serde_json::from_str::<String>(&literal).unwrap(), text);
+        }
+    }
 }
