@@ -38,7 +38,7 @@ sidecar:
   outside: auto
   # Defaults for the safenom.io/ annotations, by name, as in `carrier: traceparent`.
   # `service-headers: baggage` saves CPU where every service passes on OpenTelemetry's baggage.
-  # These two requests only repeat the usual amounts, so a Pod with no resources or a Guaranteed one does not get them.
+  # While the two requests are 50m and 32Mi, they change nothing: see Resources in docs/kubernetes.md.
   defaults:
     cpu-request: 50m
     memory-request: 32Mi

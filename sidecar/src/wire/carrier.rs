@@ -38,7 +38,7 @@ pub struct Carried {
     pub handles: SmallVec<[RequestId; 2]>,
     /// A handle stood in for `x-request-id`.
     pub in_request_id: bool,
-    /// The headers that had one.
+    /// The headers that had a handle.
     pub places: SmallVec<[&'static str; 4]>,
 }
 
@@ -56,28 +56,23 @@ impl Carried {
 
     /// Takes the handles out of the headers that are not a sidecar's own.
     pub(super) fn take(&mut self, headers: &mut HeaderMap) {
-        for line in take_lines(headers, &JAEGER) {
-            self.add_list(&line);
-            self.note_place("uberctx-safenom");
+        let jaeger_lines = take_lines(headers, &JAEGER);
+        jaeger_lines.iter().for_each(|line| self.add_list(line));
+        if !jaeger_lines.is_empty() {
+            self.places.push("uberctx-safenom");
         }
         for (name, place) in
             [(BAGGAGE, "baggage"), (TRACESTATE, "tracestate"), (JAEGER_LIST, "jaeger-baggage")]
         {
             if self.take_members(headers, name, w3c::own_value) {
-                self.note_place(place);
+                self.places.push(place);
             }
         }
         self.in_request_id = self.take_members(headers, REQUEST_ID, |id| {
             id.strip_prefix(REQUEST_ID_PREFIX).filter(|hex| parse(hex).is_some())
         });
         if self.in_request_id {
-            self.note_place("x-request-id");
-        }
-    }
-
-    pub fn note_place(&mut self, header: &'static str) {
-        if !self.places.contains(&header) {
-            self.places.push(header);
+            self.places.push("x-request-id");
         }
     }
 

@@ -34,9 +34,9 @@ impl ServiceHeaders {
         let has = |header| has_all || chosen.contains(&header);
         ServiceHeaders {
             baggage: has(ServiceHeader::Baggage),
-            // That carrier holds no handle. It only gets this header through.
+            // `traceparent` holds no handle. It only makes libraries pass on `tracestate`.
             tracestate: has(ServiceHeader::Tracestate) || carriers.contains(&Carrier::Traceparent),
-            // Egress tells a service that carries the state by both together.
+            // Egress knows that a service carries the state when a call has this header beside it.
             ctx: has(ServiceHeader::XSafenomCtx) || has(ServiceHeader::XSafenomState),
             state: has(ServiceHeader::XSafenomState),
         }

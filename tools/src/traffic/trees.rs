@@ -80,7 +80,7 @@ pub struct Call {
     pub host: Option<usize>,
     pub writer: Option<usize>,
     pub is_egress: bool,
-    /// A place among the handle places.
+    /// The headers that had its handle, as an index into `Forest::handle_places`.
     pub handle_in: usize,
     pub context: Option<Box<WeakContext>>,
 }
